@@ -1,0 +1,1 @@
+"""Restore missing stripes and pixels in images and videos."""

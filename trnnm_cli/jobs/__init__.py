@@ -1,0 +1,1 @@
+"""One file from start to end; batches; studies."""

@@ -1,0 +1,1 @@
+"""From a mask specification to the samples that are missing."""

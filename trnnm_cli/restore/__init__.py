@@ -1,0 +1,1 @@
+"""Frames with gaps to frames without: tiles, windows, methods and hold-out."""

@@ -1,0 +1,1 @@
+"""The methods that Yu et al. (2019) compare against."""

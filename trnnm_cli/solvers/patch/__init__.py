@@ -1,0 +1,1 @@
+"""Low rank on groups of similar patches."""

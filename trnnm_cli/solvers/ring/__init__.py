@@ -1,0 +1,1 @@
+"""Tensor-ring nuclear norm minimisation (Yu et al., 2019)."""
