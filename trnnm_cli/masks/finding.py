@@ -1,0 +1,57 @@
+"""What a search found in one frame, and the sentence that sums up all frames."""
+
+from dataclasses import dataclass, field
+
+from trnnm_cli.frames import Mask
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The holes of one frame."""
+
+    holes: Mask
+    """Broadcasts to (height, width, channels), where the channels of all planes are counted in turn."""
+    counts: dict[str, int] = field(default_factory=dict)
+    """How many of what, by a singular noun: "dead row". 0 for a plural that is not counted."""
+    empty: bool = False
+    """The holes stand for "no data", so they may include a border that never held a picture."""
+    transparent: Mask | None = None
+    """(H, W, 1): the holes that are to be made opaque."""
+    inexact: bool = False
+    """Compression has smeared the damage."""
+
+
+class Tally:
+    """Adds up the findings of a picture or clip."""
+
+    def __init__(self) -> None:
+        self._most: dict[str, int] = {}
+        self._frames = 0
+        self._damaged = 0
+        self._inexact = False
+
+    def add(self, finding: Finding) -> None:
+        self._frames += 1
+        self._damaged += bool(finding.counts)
+        self._inexact |= finding.inexact
+        for noun, count in finding.counts.items():
+            self._most[noun] = max(count, self._most.get(noun, 0))
+
+    def sentence(self) -> str | None:
+        """Such as "Found 3 dead rows and 1 dead column." None if nothing was found."""
+        if not self._most:
+            return None
+        things = [self._phrase(noun, count) for noun, count in self._most.items()]
+        text = " and ".join(filter(None, [", ".join(things[:-1]), things[-1]]))
+        if self._frames > 1:
+            text += f" in {self._damaged} of {self._frames} frames"
+        if self._inexact:
+            text += ", blurred by compression (--dilate 1 also repairs the fringes)"
+        return f"Found {text}."
+
+    def _phrase(self, noun: str, count: int) -> str:
+        if count == 0:
+            return noun
+        if count == 1:
+            return f"1 {noun}"
+        return f"{'up to ' * (self._damaged > 1)}{count:,} {noun}s"

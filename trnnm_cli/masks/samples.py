@@ -1,0 +1,71 @@
+"""Masks that follow from sample values alone, and views of a plane that the other masks share."""
+
+import numpy as np
+
+from trnnm_cli.errors import InputError
+from trnnm_cli.frames import Array, Frame, Mask, Traits
+from trnnm_cli.masks.shapes import upsampled
+
+
+def colours(plane: Array, traits: Traits) -> Array:
+    """A frame's first plane without its alpha channel."""
+    return plane[..., :-1] if traits.alpha else plane
+
+
+def luma(rgb: Array) -> Array:
+    """(H, W) float32 luma, with the weights that JPEG uses."""
+    total: Array = np.multiply(rgb[..., 0], 0.299, dtype=np.float32)
+    total += np.multiply(rgb[..., 1], 0.587, dtype=np.float32)
+    total += np.multiply(rgb[..., 2], 0.114, dtype=np.float32)
+    return total
+
+
+def no_data(plane: Array, traits: Traits) -> Mask | None:
+    """The samples that hold the nodata value or are not finite, or None if there are none."""
+    empty = None
+    if plane.dtype.kind == "f":
+        empty = ~np.isfinite(plane)
+    if traits.nodata is not None:
+        tagged = _equal(plane, traits.nodata)
+        if traits.alpha:
+            tagged[..., -1] = False
+        empty = tagged if empty is None else empty | tagged
+    return empty if empty is not None and empty.any() else None
+
+
+def transparent(plane: Array) -> Mask:
+    """(H, W, 1): the fully transparent pixels of a plane that ends in alpha."""
+    return _equal(plane[..., -1:], 0)
+
+
+def pixels_of_value(frame: Frame, values: list[float], traits: Traits) -> Mask:
+    """(H, W, 1): pixels with one value in every colour (in video: in luma), or one for each channel."""
+    first = colours(frame[0], traits)
+    channels = [
+        plane[..., index : index + 1] for plane in (first, *frame[1:]) for index in range(plane.shape[2])
+    ]
+    if len(values) == 1:
+        channels = channels[:1] if traits.colour == "yuv" else channels
+        values = values * len(channels)
+    elif traits.alpha and len(values) == len(channels) + 1:
+        channels.append(frame[0][..., -1:])
+    elif len(values) != len(channels):
+        raise InputError(
+            f"--mask value: has {len(values)} numbers and the input has {len(channels)} "
+            f"colour channel{'s' * (len(channels) > 1)}; give one number, or one for each channel"
+        )
+    mask = np.ones((*first.shape[:2], 1), bool)
+    for channel, value in zip(channels, values, strict=True):
+        same = _equal(channel, value)
+        mask &= same if same.shape == mask.shape else upsampled(same, mask.shape)
+    return mask
+
+
+def _equal(samples: Array, value: float) -> Mask:
+    if np.isnan(value):
+        return samples != samples  # type: ignore[no-any-return]
+    whole = samples.dtype.kind in "iu" and float(value).is_integer()
+    with np.errstate(over="ignore"):
+        # A plain Python number is compared in the samples' own type, as it was when they were stored.
+        same: Mask = samples == (int(value) if whole else float(value))
+    return same
