@@ -1,0 +1,50 @@
+"""SiLRTC-TT (Bengua, Phien, Tuan and Do, "Efficient tensor completion for color image and video
+recovery: low-rank tensor train").
+
+It minimises Σ α_k ‖M_k‖* + (f α_k / 2) ‖X[k] − M_k‖², where the first k modes index the rows of
+X[k], by turns: M_k is X[k] shrunk by 1/f, and X the α-weighted mean of the M_k where missing.
+The source leaves f to be tuned. Here it rises in stages, and the steps have momentum.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from trnnm_cli.solvers.completion import Completion, Problem, energy, relative
+from trnnm_cli.solvers.ring.norm import shrink_unfolding
+
+FIRST_THRESHOLD = 0.1
+"""1/f in the first stage, as a share of the norm of a tensor whose entries are all 1."""
+STAGE_FACTOR = 3.0
+STAGE_SETTLED = 0.005
+"""A stage ends when a step is this small beside what the shrinkage takes away."""
+
+
+def train_weights(shape: tuple[int, ...]) -> tuple[float, ...]:
+    """The source's α: in proportion to the shorter side of each unfolding."""
+    sides = [min(math.prod(shape[:k]), math.prod(shape[k:])) for k in range(1, len(shape))]
+    return tuple(side / sum(sides) for side in sides)
+
+
+def silrtc_tt(problem: Problem, alpha: Sequence[float]) -> Completion:
+    x = ahead = problem.start
+    known_count = x.size - int(problem.missing.sum())
+    threshold = FIRST_THRESHOLD
+    run = 0
+    for iteration in range(1, problem.max_iter + 1):
+        pull = -ahead
+        for k, weight in enumerate(alpha):
+            pull += weight / sum(alpha) * shrink_unfolding(ahead, threshold * x.size**0.5, k, k + 1)
+        step = pull * problem.missing
+        previous, x = x, ahead + step
+        misfit = energy(pull)
+        stage_over = relative(energy(step) * x.size / (x.size - known_count), misfit) <= STAGE_SETTLED
+        if stage_over:
+            if problem.settled(iteration, threshold):
+                return Completion(x, iteration, True)
+            threshold /= STAGE_FACTOR
+        # Momentum starts anew in each stage, and whenever it leads uphill.
+        run = 0 if stage_over or np.sum(step * (x - previous)) < 0 else run + 1
+        ahead = x + run / (run + 3) * (x - previous)
+    return Completion(x, problem.max_iter, False)
