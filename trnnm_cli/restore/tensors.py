@@ -1,5 +1,6 @@
 """Runs the paper's method, or one that it compares against, on a tile or on a bare tensor."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,12 +16,16 @@ from trnnm_cli.solvers.baselines.tr_als import tr_als
 from trnnm_cli.solvers.baselines.tsvd import tubal_terms
 from trnnm_cli.solvers.completion import Completion, Problem
 from trnnm_cli.solvers.ring.norm import ring_terms
+from trnnm_cli.solvers.ring.reshaping import Layout
 from trnnm_cli.solvers.ring.unfolding import unfold
 
-MAX_LEVEL = 10.0
+MAX_LEVEL = 30.0
 """In spreads of the data. A mean further from 0 would drown the detail, and is brought in to this."""
+SINGLE_PRECISION_LEVEL = 10.0
 SINGLE_PRECISION_TOL = 1e-3
-"""Tighter tolerances need double precision."""
+"""A higher level or a tighter tolerance needs double precision."""
+FADED = 0.75
+"""A fill with less than this share of the smooth fill's level shows as dark stripes."""
 
 
 @dataclass(frozen=True)
@@ -41,8 +46,7 @@ def tensor_details(settings: Settings, shape: tuple[int, int, int, int]) -> dict
 def solve_tile(start: Array, missing: Mask, settings: Settings, progress: Progress) -> TileSolution:
     """Completes (frames, height, width, channels) floats whose missing samples hold the smooth fill."""
     plan, layout = plan_tile(settings, start.shape)
-    solution = _solve(layout.to_tensor(start), layout.to_tensor(missing), plan, progress)
-    return replace(solution, data=_merged(start, layout.to_samples(solution.data), missing))
+    return _solve(start, np.broadcast_to(missing, start.shape), layout, plan, progress)
 
 
 def solve_tensor(tensor: Array, missing: Mask, settings: Settings, progress: Progress) -> TileSolution:
@@ -56,9 +60,62 @@ def solve_tensor(tensor: Array, missing: Mask, settings: Settings, progress: Pro
         raise InputError("the tensor has NaN or infinite entries outside the mask; mark them as missing")
     start = np.full(tensor.shape, np.sum(known / known.size), np.result_type(tensor.dtype, np.float32))
     start[~missing] = known
-    arrays = (np.asfortranarray(array).reshape(plan.tensor_shape, order="F") for array in (start, missing))
-    solution = _solve(next(arrays), next(arrays), plan, progress)
-    return replace(solution, data=_merged(start, solution.data.reshape(start.shape, order="F"), missing))
+    # The entries travel as one column of one channel.
+    column = (1, start.size, 1, 1)
+    layout = Layout(column, column, plan.tensor_shape)
+    solution = _solve(
+        start.reshape(column, order="F"), missing.reshape(column, order="F"), layout, plan, progress
+    )
+    return replace(solution, data=solution.data.reshape(start.shape, order="F"))
+
+
+def _solve(start: Array, missing: Mask, layout: Layout, plan: Plan, progress: Progress) -> TileSolution:
+    if missing.all() or not missing.any():
+        return TileSolution(start.copy(), 0, True, (), plan.details())
+    means, spread = _means_and_spread(start, missing)
+    offsets = means - means.clip(-MAX_LEVEL * spread, MAX_LEVEL * spread)
+    if plan.rho is not None:
+        offsets = np.zeros_like(means)
+    unit = spread or float(np.abs(means - offsets).max())
+    if not unit:
+        return TileSolution(_merged(start, means, missing), 0, True, (), plan.details())
+
+    scaled = (start - offsets) / unit
+    if plan.init == "zero":
+        scaled[missing] = 0
+    moderate = np.abs(means - offsets).max() <= SINGLE_PRECISION_LEVEL * unit
+    if plan.rho is None and plan.tol >= SINGLE_PRECISION_TOL and moderate:
+        scaled = scaled.astype(np.float32)
+    gaps = layout.to_tensor(missing)
+    result = _run(
+        Problem(layout.to_tensor(scaled), gaps, plan.tol, plan.max_iter, _rising(progress)), plan, unit
+    )
+    completed = layout.to_samples(result.tensor).astype(np.float64)
+
+    warnings = _stop_warnings(result, plan)
+    if any(unfold(gaps, k, 1).all(axis=1).any() for k in range(gaps.ndim)):
+        warnings += (_mask_warning("the mask empties whole slices of the tensor", plan),)
+    elif result.converged and _has_faded(completed[missing], scaled[missing]):
+        warnings += (_mask_warning("the gaps line up in the tensor and fade towards 0", plan),)
+    details = plan.details() | ({} if result.rank is None else {"found_rank": result.rank})
+    data = _merged(start, completed * unit + offsets, missing)
+    return TileSolution(data, result.iterations, result.converged, warnings, details)
+
+
+def _means_and_spread(start: Array, missing: Mask) -> tuple[Array, float]:
+    """Each channel's mean, and the root mean square distance from them, over the known samples."""
+    peak = float(np.abs(start).max(where=~missing, initial=0)) or 1.0
+    means = np.zeros(start.shape[-1])
+    squares = 0.0
+    for channel in range(len(means)):
+        known = start[..., channel][~missing[..., channel]].astype(np.float64)
+        if known.size and known.min() == known.max():
+            means[channel] = known[0]
+        elif known.size:
+            known /= peak  # so that no square overflows or vanishes
+            means[channel] = known.mean() * peak
+            squares += known.var() * known.size
+    return means, math.sqrt(squares / np.count_nonzero(~missing)) * peak
 
 
 def _merged(start: Array, completed: Array, missing: Mask) -> Array:
@@ -66,39 +123,6 @@ def _merged(start: Array, completed: Array, missing: Mask) -> Array:
     merged = start.copy()
     np.copyto(merged, completed.clip(limits.min, limits.max), where=missing)
     return merged
-
-
-def _solve(start: Array, missing: Mask, plan: Plan, progress: Progress) -> TileSolution:
-    known = start[~missing].astype(np.float64)
-    if known.size in (0, start.size):
-        return TileSolution(start, 0, True, (), plan.details())
-    if known.min() == known.max() and (plan.rho is None or known[0] == 0):
-        return TileSolution(np.full_like(start, known[0]), 0, True, (), plan.details())
-
-    offset, unit = _units(known)
-    if plan.rho is not None:
-        offset = 0.0
-    scaled = start.astype(np.float64)
-    if plan.init == "zero":
-        scaled[missing] = offset
-    scaled = (scaled - offset) / unit
-    if plan.rho is None and plan.tol >= SINGLE_PRECISION_TOL:
-        scaled = scaled.astype(np.float32)
-    result = _run(Problem(scaled, missing, plan.tol, plan.max_iter, _rising(progress)), plan, unit)
-
-    details = plan.details() | ({} if result.rank is None else {"found_rank": result.rank})
-    warnings = _slice_warnings(missing, plan) + _stop_warnings(result, plan)
-    data = result.tensor.astype(np.float64) * unit + offset
-    return TileSolution(data, result.iterations, result.converged, warnings, details)
-
-
-def _units(known: Array) -> tuple[float, float]:
-    """The offset and the unit that give the known values a spread of 1 and a moderate mean."""
-    peak = float(np.abs(known).max())
-    shrunk = known / peak  # so that no square overflows or vanishes
-    mean, spread = float(shrunk.mean()), float(shrunk.std()) or 1.0
-    level = min(max(mean, -MAX_LEVEL * spread), MAX_LEVEL * spread)
-    return (mean - level) * peak, spread * peak
 
 
 def _run(problem: Problem, plan: Plan, unit: float) -> Completion:
@@ -130,14 +154,15 @@ def _rising(progress: Progress) -> Progress:
     return report
 
 
-def _slice_warnings(missing: Mask, plan: Plan) -> tuple[str, ...]:
-    if not any(unfold(missing, k, 1).all(axis=1).any() for k in range(missing.ndim)):
-        return ()
+def _has_faded(fill: Array, first_guess: Array) -> bool:
+    """Both are in spreads. A level within one spread of 0 has nowhere to fade to."""
+    level = float(first_guess.mean())
+    return abs(level) > 1 and float(fill.mean()) / level < FADED
+
+
+def _mask_warning(cause: str, plan: Plan) -> str:
     remedy = "another --shape" if "shape" in OPTIONS_OF[plan.method] else "--method trnnm"
-    return (
-        f"the mask empties whole slices of the tensor, which {plan.method} cannot recover; "
-        f"use --method patch, or {remedy}",
-    )
+    return f"{cause}, which {plan.method} cannot recover from; use --method patch, or {remedy}"
 
 
 def _stop_warnings(result: Completion, plan: Plan) -> tuple[str, ...]:

@@ -19,7 +19,9 @@ from trnnm_cli.solvers.shrinkage import left_singular_pairs
 MAX_DEFAULT_RANK = 80
 VAGUE = 1e-6
 """The shape and rate of the Gamma priors on τ and λ."""
-FIRST_NOISE_PRECISION = 100.0
+FIRST_NOISE_PRECISION = 10.0
+MAX_PRECISION_GROWTH = 1.05
+"""On clean data τ would otherwise soar, and freeze redundant components before they can merge."""
 NEGLIGIBLE = 1e-6
 """A component is dropped when its entries are this small beside the data's spread."""
 BLOCK_ENTRIES = 2**22
@@ -49,7 +51,7 @@ class _Factor:
 
 def default_cp_rank(shape: tuple[int, ...]) -> int:
     """The rank to start from: no tensor's is above its size over its longest mode."""
-    return min(math.prod(shape) // max(shape), max(shape), MAX_DEFAULT_RANK)
+    return min(math.prod(shape) // max(shape), 2 * max(shape), MAX_DEFAULT_RANK)
 
 
 def fbcp(problem: Problem, rank: int) -> Completion:
@@ -71,7 +73,8 @@ def fbcp(problem: Problem, rank: int) -> Completion:
             factor.update(data_term, grams, noise_precision, precisions)
         # E‖data − model‖² over the known entries, from the last factor's terms.
         misfit = energy(data) - 2 * np.vdot(data_term, factor.mean) + np.vdot(grams, factor.moments)
-        noise_precision = (VAGUE + known_count / 2) / (VAGUE + max(float(misfit), 0.0) / 2)
+        estimate = (VAGUE + known_count / 2) / (VAGUE + max(float(misfit), 0.0) / 2)
+        noise_precision = min(estimate, MAX_PRECISION_GROWTH * noise_precision)
         rank = _drop_negligible(factors)
         previous, model = model, _full([factor.mean for factor in factors])
         change = relative(energy(model - previous), model.size) if rank else 0.0
