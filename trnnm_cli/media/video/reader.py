@@ -1,0 +1,228 @@
+"""Reads a video's frames one at a time, on their native planes."""
+
+import math
+import re
+import threading
+from collections import deque
+from collections.abc import Generator, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager
+from dataclasses import replace
+from fractions import Fraction
+from itertools import dropwhile, pairwise
+from pathlib import Path
+from typing import cast
+
+import av
+from av.container import InputContainer
+from av.stream import Disposition
+from av.video.reformatter import ColorRange
+
+from trnnm_cli.errors import InputError
+from trnnm_cli.frames import Array, Frame, Traits
+from trnnm_cli.media.options import Limits
+from trnnm_cli.media.source import Source
+from trnnm_cli.media.video.look import Look
+from trnnm_cli.media.video.planes import Layout
+from trnnm_cli.media.video.structure import Structure, examine
+from trnnm_cli.media.video.timeline import DEFAULT_RATE, Timeline
+
+MAX_FRAME_PIXELS = 8192 * 8192
+# Frames may be larger than their header says, but the decoder will not allocate beyond this or twice that.
+_UNDECLARED_PIXELS = 4096 * 4096
+
+
+def open_video(path: Path, limits: Limits, name: str | None = None) -> "VideoSource":
+    name = name or str(path)
+    try:
+        with path.open("rb") as file:
+            structure = examine(file)
+    except OSError as error:
+        raise InputError(f"cannot read {name}: {error.strerror}") from error
+    if structure is None:
+        raise InputError(
+            f"{name} is not a picture or video in a known format; convert it to PNG, TIFF, MKV or MP4"
+        )
+    if not structure.is_whole:
+        raise _damaged(name)
+    return VideoSource(path, structure, limits, name)
+
+
+def file_url(path: Path) -> str:
+    """With this and a named container, FFmpeg cannot take a file for a URL, option, pattern or playlist."""
+    return f"file:{path.absolute()}"
+
+
+def is_cover(stream: av.stream.Stream) -> bool:
+    return bool(stream.disposition & Disposition.attached_pic)
+
+
+class VideoSource(Source):
+    """The main video track of a file."""
+
+    def __init__(self, path: Path, structure: Structure, limits: Limits, name: str) -> None:
+        self.path, self.name, self.format, self._limits = path, name, structure.format, limits
+        self.demuxer = structure.demuxer
+        self._timeline_lock = threading.Lock()
+        self._is_timed = False
+        self._read_header()
+        with self.container() as container:
+            stream = self._stream(container)
+            rate = stream.guessed_rate or stream.average_rate or DEFAULT_RATE
+            self.timeline = Timeline(stream.time_base or 1 / rate, rate)
+            self.frame_count = _estimate_count(container, stream, rate)
+            with closing(self._decode(container)) as pictures:
+                first = next(pictures, None)
+                if first is None:
+                    raise _damaged(name)
+                self.look = Look.of(stream, first)
+                self.is_clip = next(pictures, None) is not None
+            self.layout = self._layout(first)
+            top = 2**self.layout.bits - 1
+            self.traits = Traits(self.layout.colour, self.layout.alpha, (0, top), lossy=stream.codec.lossy)
+        self._check_size(first.height, first.width)
+        self._stored_size = first.height, first.width
+        self._pixel_format = first.format.name
+        self.height, self.width = self._stored_size[:: -1 if self.look.orientation.transpose else 1]
+
+    def frames(self) -> Iterator[Frame]:
+        with self.container() as container:
+            for index, picture in enumerate(self._decode(container)):
+                self._check_unchanged(picture, index)
+                with self._timeline_lock:
+                    if index == len(self.timeline):
+                        self.timeline.append(picture.pts, picture.duration)
+                yield self.look.orientation.upright(self.layout.unpack(picture))
+        self._is_timed = True
+
+    def as_rgb(self, frame: Frame) -> Array:
+        picture = self.layout.pack(self.look.orientation.stored(frame))
+        rgb = self.look.convert(picture, "rgb24", Look(colour_range=ColorRange.JPEG))
+        return self.look.orientation.upright((rgb.to_ndarray(),))[0]
+
+    def durations(self) -> tuple[float, ...]:
+        """Costs one pass over the file, since only the frames know their times."""
+        if not self._is_timed:
+            deque(self.frames(), maxlen=0)
+        starts = map(self.timeline.start, range(len(self.timeline) + 1))
+        return tuple(float(end - start) * 1000 for start, end in pairwise(starts))
+
+    def is_in(self, format: str) -> bool:
+        """Whether `format` is the container that the file has."""
+        return self.format == format and self.demuxer in ("avi", "matroska", "mov")
+
+    def as_input(self) -> list[str]:
+        """The options that make the ffmpeg program read this file."""
+        return ["-f", self.demuxer, "-i", file_url(self.path)]
+
+    def container(self) -> AbstractContextManager[InputContainer]:
+        return self._open(max_pixels=self._max_pixels)
+
+    @contextmanager
+    def _open(self, **options: object) -> Iterator[InputContainer]:
+        settings = {key: str(value) for key, value in options.items()}
+        try:
+            with av.open(
+                file_url(self.path), "r", self.demuxer, settings, metadata_errors="replace"
+            ) as container:
+                yield container
+        except av.FFmpegError as error:
+            raise _damaged(self.name) from error
+
+    def _read_header(self) -> None:
+        # With no decoder allowed, since PyAV decodes a few frames as it opens a file.
+        with self._open(codec_whitelist="none") as container:
+            tracks = [stream for stream in container.streams.video if not is_cover(stream)]
+            if not tracks:
+                raise InputError(f"{self.name} has no video track; give a picture or a video")
+            stream = next((track for track in tracks if track.disposition & Disposition.default), tracks[0])
+            if stream.codec_context is None:
+                raise InputError(f"{self.name} uses a video codec that cannot be decoded; convert it first")
+            self.stream_index = stream.index
+            self._check_size(stream.height, stream.width)
+            self._max_pixels = min(max(2 * stream.height * stream.width, _UNDECLARED_PIXELS), 2**31 - 1)
+            size = container.size or 0
+            if self.demuxer == "mov" and any(entry.pos + entry.size > size for entry in stream.index_entries):
+                raise _damaged(self.name)
+
+    def _check_size(self, height: int, width: int) -> None:
+        """Stricter than for pictures, since a whole window of frames is in memory at once."""
+        limit = int(MAX_FRAME_PIXELS * self._limits.scale)
+        if height * width > limit:
+            raise InputError(
+                f"{self.name} declares frames of {width}×{height}, over the limit of {limit:,} pixels; "
+                f"if that is right, pass --limit-scale {math.ceil(height * width / MAX_FRAME_PIXELS)}"
+            )
+
+    def _stream(self, container: InputContainer) -> av.VideoStream:
+        return next(stream for stream in container.streams.video if stream.index == self.stream_index)
+
+    def _layout(self, first: av.VideoFrame) -> Layout:
+        layout = Layout.of(first.format)
+        if layout is None:
+            raise InputError(
+                f"{self.name} has the pixel format {first.format.name}, which is not supported; "
+                "convert it to RGB or YUV of up to 16 bits"
+            )
+        if first.format.has_palette and layout.unpack(first)[0][..., -1].min() == 255:
+            return replace(layout, alpha=False)
+        return layout
+
+    def _decode(self, container: InputContainer) -> Generator[av.VideoFrame, None, None]:
+        stream = self._stream(container)
+        decoder = _decoder(stream)
+        decoder.options = {"max_pixels": str(self._max_pixels)}
+        packets = container.demux(stream)
+        if self.demuxer == "mpegts":  # A recording starts anywhere, also between key frames.
+            packets = dropwhile(lambda packet: not packet.is_keyframe, packets)
+        slots: deque[int | None] = deque()
+        end = 0
+        for packet in packets:
+            if packet.size:
+                end = (packet.pos or 0) + packet.size
+                if self.demuxer == "avi":
+                    slots.append(packet.dts)
+            elif packet.dts is not None:
+                continue  # A dropped frame, which the decoder would take for the end.
+            for picture in decoder.decode(packet):
+                # AVI stores no display times: its frames fill the packets' slots in turn.
+                picture.pts = slots.popleft() if slots else picture.best_effort_timestamp
+                yield picture
+        if self.demuxer == "yuv4mpegpipe" and end != container.size:
+            raise _damaged(self.name)
+
+    def _check_unchanged(self, picture: av.VideoFrame, index: int) -> None:
+        height, width = self._stored_size
+        before = f"{width}×{height} {self._pixel_format}"
+        now = f"{picture.width}×{picture.height} {picture.format.name}"
+        if now != before:
+            raise InputError(
+                f"{self.name} changes from {before} to {now} at frame {index}; "
+                "split it there and restore the parts one by one"
+            )
+
+
+def _decoder(stream: av.VideoStream) -> av.VideoCodecContext:
+    # WebM keeps opacity beside the frames, where only libvpx looks for it.
+    library = {"vp8": "libvpx", "vp9": "libvpx-vp9"}.get(stream.codec.name)
+    if library and any(key.lower() == "alpha_mode" for key in stream.metadata):
+        return cast(av.VideoCodecContext, av.CodecContext.create(library, "r"))
+    return stream.codec_context
+
+
+def _estimate_count(container: InputContainer, stream: av.VideoStream, rate: Fraction) -> int | None:
+    if stream.frames:  # Less those that an edit list hides.
+        return stream.frames - sum(entry.is_discard for entry in stream.index_entries)
+    # Matroska has the track's own length in a tag; the stream's is that of the longest track.
+    if match := re.fullmatch(r"(\d{1,6}):(\d\d):(\d\d\.\d+)", stream.metadata.get("DURATION", "")):
+        seconds = int(match[1]) * 3600 + int(match[2]) * 60 + float(match[3])
+        seconds -= (stream.start_time or 0) * (stream.time_base or 0)
+    else:
+        seconds = (container.duration or 0) / av.time_base
+    return max(0, round(seconds * rate)) or None
+
+
+def _damaged(name: str) -> InputError:
+    return InputError(
+        f"{name} is truncated or damaged; get a complete copy, "
+        "or rescue what is left with `ffmpeg -i FILE rescued.mkv`"
+    )
