@@ -75,6 +75,15 @@ def test_a_download_that_ends_in_zeros_is_refused(whole, tmp_path, name):
         count_frames(tmp_path / name)
 
 
+def test_a_frame_lost_in_the_middle_is_noticed(tmp_path):
+    path = make_video(tmp_path / "in.avi", "-c:v", "ffv1", "-g", 1)
+    data = path.read_bytes()
+    second = data.index(b"00dc", data.index(b"movi") + 8)
+    path.write_bytes(data[:second] + b"JUNK" + data[second + 4 :])
+    with pytest.raises(InputError, match="damaged"):
+        count_frames(path)
+
+
 @pytest.mark.parametrize("name", ["plain.mkv", "plain.avi", "plain.mov"])
 def test_bytes_after_a_finished_file_do_no_harm(whole, tmp_path, name):
     (tmp_path / name).write_bytes((whole / name).read_bytes() + b"a camera's own trailer")

@@ -38,7 +38,16 @@ def film(tmp_path_factory):
     inputs = [*pattern(), *tone(), *tone(1, 880), "-i", folder / "words.srt", "-i", folder / "chapters.txt"]
     options = [
         *("-map", 0, "-map", 1, "-map", 2, "-map", 3, "-map_chapters", 4, "-pix_fmt:0", "yuv420p"),
-        *("-c:a:0", "aac", "-c:a:1", "ac3", "-metadata:s:a:1", "language=fra"),
+        *(
+            "-c:a:0",
+            "aac",
+            "-c:a:1",
+            "ac3",
+            "-metadata:s:a:1",
+            "language=fra",
+            "-metadata:s:a:0",
+            "title=Boom",
+        ),
         *("-disposition:a:0", 0, "-disposition:a:1", "default"),
         *("-metadata", "title=A film", "-metadata", "creation_time=2020-01-02T03:04:05Z"),
     ]
@@ -69,7 +78,7 @@ def test_other_tracks_and_tags_are_kept(film, tmp_path, before, after):
     assert b"00:00:00,040 --> 00:00:00,160\nHello there" in ffmpeg("-copyts", "-i", path, "-f", "srt", "-")
     description = describe(path)
     assert re.search(r"\(fra\): Audio: ac3.*\(default\)", description)
-    for kept in ("A film", "Début", "2020-01-02T03:04:05", "(attached pic)"):
+    for kept in ("A film", "Boom", "Début", "2020-01-02T03:04:05", "(attached pic)"):
         assert kept in description
     assert ("01:00:00:00" in description) == (before == "mp4")
     assert ("Mine" in description or "camera" in notes) == (before == "mkv")

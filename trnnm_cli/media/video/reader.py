@@ -175,10 +175,10 @@ class VideoSource(Source):
         if self.demuxer == "mpegts":  # A recording starts anywhere, also between key frames.
             packets = dropwhile(lambda packet: not packet.is_keyframe, packets)
         slots: deque[int | None] = deque()
-        end = 0
+        count = end = 0
         for packet in packets:
             if packet.size:
-                end = (packet.pos or 0) + packet.size
+                count, end = count + 1, (packet.pos or 0) + packet.size
                 if self.demuxer == "avi":
                     slots.append(packet.dts)
             elif packet.dts is not None:
@@ -188,6 +188,9 @@ class VideoSource(Source):
                 picture.pts = slots.popleft() if slots else picture.best_effort_timestamp
                 yield picture
         if self.demuxer == "yuv4mpegpipe" and end != container.size:
+            raise _damaged(self.name)
+        # The demuxers skip what they cannot parse, but an index tells how much there should have been.
+        if self.demuxer in ("avi", "mov") and count < sum(entry.size > 0 for entry in stream.index_entries):
             raise _damaged(self.name)
 
     def _check_unchanged(self, picture: av.VideoFrame, index: int) -> None:

@@ -79,6 +79,9 @@ def _add(tracks: Tracks, stream: Stream, origin: str, codec: str) -> int:
     flags = "+".join(str(flag.name) for flag in Disposition if stream.disposition & flag)
     tracks.options += ["-map", origin, f"-c:{index}", codec, f"-disposition:{index}", flags or "0"]
     tracks.options += [f"-map_metadata:s:{index}", f"1:s:{stream.index}"]
+    if "name" in stream.metadata and "title" not in stream.metadata:
+        # ffmpeg reads an MP4 track's title under one key and writes it from another.
+        tracks.options += [f"-metadata:s:{index}", f"title={stream.metadata['name']}"]
     return index
 
 
