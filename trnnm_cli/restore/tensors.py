@@ -46,7 +46,12 @@ def tensor_details(settings: Settings, shape: tuple[int, int, int, int]) -> dict
 def solve_tile(start: Array, missing: Mask, settings: Settings, progress: Progress) -> TileSolution:
     """Completes (frames, height, width, channels) floats whose missing samples hold the smooth fill."""
     plan, layout = plan_tile(settings, start.shape)
-    return _solve(start, np.broadcast_to(missing, start.shape), layout, plan, progress)
+    missing = np.broadcast_to(missing, start.shape)
+    solution = _solve(start, missing, layout, plan, progress)
+    if solution.warnings or not _has_faded(solution.data[missing], start[missing]):
+        return solution
+    cause = "the gaps line up in the tensor and fade towards 0"
+    return replace(solution, warnings=(_mask_warning(cause, plan),))
 
 
 def solve_tensor(tensor: Array, missing: Mask, settings: Settings, progress: Progress) -> TileSolution:
@@ -95,8 +100,6 @@ def _solve(start: Array, missing: Mask, layout: Layout, plan: Plan, progress: Pr
     warnings = _stop_warnings(result, plan)
     if any(unfold(gaps, k, 1).all(axis=1).any() for k in range(gaps.ndim)):
         warnings += (_mask_warning("the mask empties whole slices of the tensor", plan),)
-    elif result.converged and _has_faded(completed[missing], scaled[missing]):
-        warnings += (_mask_warning("the gaps line up in the tensor and fade towards 0", plan),)
     details = plan.details() | ({} if result.rank is None else {"found_rank": result.rank})
     data = _merged(start, completed * unit + offsets, missing)
     return TileSolution(data, result.iterations, result.converged, warnings, details)
@@ -154,10 +157,10 @@ def _rising(progress: Progress) -> Progress:
     return report
 
 
-def _has_faded(fill: Array, first_guess: Array) -> bool:
-    """Both are in spreads. A level within one spread of 0 has nowhere to fade to."""
-    level = float(first_guess.mean())
-    return abs(level) > 1 and float(fill.mean()) / level < FADED
+def _has_faded(fill: Array, smooth: Array) -> bool:
+    """Values that lie on both sides of 0 have no level to lose."""
+    level, smooth_level, size = (np.sum(values / fill.size) for values in (fill, smooth, np.abs(smooth)))
+    return bool(abs(smooth_level) > FADED * size and level / smooth_level < FADED)
 
 
 def _mask_warning(cause: str, plan: Plan) -> str:
