@@ -29,6 +29,7 @@ MAX_SAMPLES = 4_000_000_000
 MAX_CHANNELS = 4096
 MAX_SIDE = 1_000_000
 MAX_FRAMES = 10_000_000
+MAX_UNBACKED_BYTES = 128_000_000
 
 
 def format_named(text: str) -> str | None:
@@ -59,6 +60,15 @@ class Limits:
                     f"{name} declares {count:,} {unit}, over the limit of {int(limit * self.scale):,}; "
                     f"if that is right, pass --limit-scale {-(-count // limit)}"
                 )
+
+    def check_backing(self, name: str, declared: int, most: int) -> None:
+        """Refuses a frame of `declared` bytes from a file that can expand to `most`, unless it is small."""
+        limit = max(most, MAX_UNBACKED_BYTES)
+        if declared > limit * max(self.scale, 1):
+            raise InputError(
+                f"{name} declares {declared // 10**6:,} MB of samples but is too small to hold them; "
+                f"get a complete copy, or if it is one, pass --limit-scale {-(-declared // limit)}"
+            )
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from trnnm_cli.frames import Array, Frame, Traits
-from trnnm_cli.media.colour import to_rgb8
+from trnnm_cli.media.colour import measured_range, natural_range, to_rgb8
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,12 @@ class Source(ABC):
 
     def as_rgb(self, frame: Frame) -> Array:
         """The frame as (height, width, 3) uint8, for display."""
-        return to_rgb8(frame[0], self.traits)
+        return to_rgb8(frame[0], self.traits, *self._display_range)
+
+    @cached_property
+    def _display_range(self) -> tuple[float, float]:
+        """One range for all frames, so that damaged and restored ones are shown alike."""
+        return natural_range(self.traits) or measured_range(next(self.frames())[0], self.traits.nodata)
 
     def durations(self) -> tuple[float, ...] | None:
         """How long each frame of an animation shows, in milliseconds, if the file says."""

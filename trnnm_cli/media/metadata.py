@@ -1,0 +1,117 @@
+"""The metadata that can pass from one picture format to another, and EXIF orientation."""
+
+import warnings
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
+
+from trnnm_cli.frames import Array
+
+ORIENTATION_TAG = 274
+EXIF_PREFIX = b"Exif\0\0"
+
+FIELD_NAMES = {
+    "icc": "the colour profile",
+    "exif": "EXIF",
+    "xmp": "XMP",
+    "dpi": "the resolution",
+    "text": "text and comments",
+    "photoshop": "Photoshop and IPTC data",
+    "durations": "frame timing",
+}
+
+# For each orientation: whether rows and columns swap, and then the steps down and across.
+_TURNS = {
+    1: (False, 1, 1),
+    2: (False, 1, -1),
+    3: (False, -1, -1),
+    4: (False, -1, 1),
+    5: (True, 1, 1),
+    6: (True, 1, -1),
+    7: (True, -1, -1),
+    8: (True, -1, 1),
+}
+
+
+@dataclass(frozen=True)
+class Metadata:
+    icc: bytes = b""
+    exif: bytes = b""
+    """A TIFF structure, without the prefix that JPEG gives it."""
+    xmp: bytes = b""
+    dpi: tuple[float, float] | None = None
+    text: dict[str, str] = field(default_factory=dict)
+    photoshop: bytes = b""
+    durations: tuple[float, ...] = ()
+    """Of each frame, in milliseconds."""
+    plays: int = 0
+    """How often an animation runs; 0 is for ever."""
+    others: tuple[str, ...] = ()
+    """Names for whatever else the file holds, which only its own format can keep."""
+
+    def comment(self) -> bytes:
+        """All the text, for formats that have one field for it."""
+        plain = ("Comment", "Description")
+        lines = (value if key in plain else f"{key}: {value}" for key, value in self.text.items())
+        return "\n".join(lines).encode()
+
+    def duration(self, index: int) -> float:
+        """How long to show a frame. Clips without timing run at 25 frames a second."""
+        return self.durations[min(index, len(self.durations) - 1)] if self.durations else 40.0
+
+    def for_upright_samples(self) -> Self:
+        if orientation_in(self.exif) == 1:
+            return self
+        from PIL import Image
+
+        tags = Image.Exif()
+        tags.load(self.exif)
+        order: Literal["little", "big"] = "little" if self.exif.startswith(b"II") else "big"
+        # Patched in place: writing the tags anew would break the offsets inside maker notes.
+        entry = ORIENTATION_TAG.to_bytes(2, order) + (3).to_bytes(2, order) + (1).to_bytes(4, order)
+        turned = entry + tags[ORIENTATION_TAG].to_bytes(2, order)
+        return replace(self, exif=self.exif.replace(turned, entry + (1).to_bytes(2, order), 1))
+
+
+def decode_text(raw: bytes) -> str:
+    """Text from a field whose encoding is not declared."""
+    try:
+        return raw.rstrip(b"\0").decode()
+    except UnicodeDecodeError:
+        return raw.rstrip(b"\0").decode("latin-1")
+
+
+def comment_text(raw: bytes) -> dict[str, str]:
+    return {"Comment": decode_text(raw)} if raw else {}
+
+
+def valid_orientation(value: object) -> int:
+    return int(value) if isinstance(value, int) and value in _TURNS else 1
+
+
+def orientation_in(exif: bytes) -> int:
+    """The EXIF orientation. Like viewers, this takes broken EXIF for upright."""
+    if not exif:
+        return 1
+    from PIL import Image
+
+    tags = Image.Exif()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tags.load(exif)
+            return valid_orientation(tags.get(ORIENTATION_TAG))
+    except Exception:  # Pillow has no one error for malformed tags.
+        return 1
+
+
+def upright_size(height: int, width: int, orientation: int) -> tuple[int, int]:
+    return (width, height) if _TURNS[orientation][0] else (height, width)
+
+
+def to_upright(stored: Array, orientation: int) -> Array:
+    swap, down, across = _TURNS[orientation]
+    return (stored.swapaxes(0, 1) if swap else stored)[::down, ::across]
+
+
+def to_stored(upright: Array, orientation: int) -> Array:
+    swap, down, across = _TURNS[orientation]
+    return upright[::down, ::across].swapaxes(0, 1) if swap else upright[::down, ::across]

@@ -1,0 +1,170 @@
+"""Reads and writes TIFF. Each full-size page is a frame."""
+
+import math
+import shutil
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffPage, TiffWriter
+
+from trnnm_cli.frames import Array, Frame, Mask
+from trnnm_cli.media.codings import Palette, differs
+from trnnm_cli.media.colour import COLOUR_CHANNELS
+from trnnm_cli.media.metadata import Metadata
+from trnnm_cli.media.source import Written
+from trnnm_cli.media.still import Content, Still, Unsupported, reading
+from trnnm_cli.media.tiff import overviews
+from trnnm_cli.media.tiff.directory import check_complete
+from trnnm_cli.media.tiff.pages import Meaning, families, opened, read_codes
+from trnnm_cli.media.tiff.patch import Patcher
+
+_RATIOS: dict[int, int] = {
+    COMPRESSION.NONE: 1,
+    COMPRESSION.PACKBITS: 64,
+    COMPRESSION.ADOBE_DEFLATE: 1032,
+    COMPRESSION.DEFLATE: 1032,
+    COMPRESSION.LZW: 2731,
+}
+_LIKELY_RATIO = 20_000
+_PHOTOMETRICS = {"rgb": PHOTOMETRIC.RGB, "cmyk": PHOTOMETRIC.SEPARATED}
+_CLASSIC_BYTES = 3_500_000_000
+
+
+class Tiff(Still):
+    format = "tiff"
+
+    def _read_header(self) -> None:
+        self._palettes: list[Palette | None] = []
+        with self.path.open("rb") as file, opened(file) as tiff:
+            layouts: set[object] = set()
+            for family in families(tiff):
+                page = family.page
+                for member in (page, *family.companions):
+                    self._check(member)
+                    check_complete(file, member, last=False)
+                if any(other.size > page.size and not other.is_reduced for other in family.companions):
+                    raise Unsupported("a camera's raw file")
+                meaning = Meaning(page)
+                self._palettes.append(meaning.palette)
+                shape = (page.imagelength, page.imagewidth, meaning.channels)
+                if not layouts:
+                    first, first_shape = meaning, shape
+                    self.premultiplied = page.extrasamples[-1:] == (EXTRASAMPLE.ASSOCALPHA,)
+                layouts.add((shape, meaning.dtype, meaning.orientation > 4, meaning.traits.value_range))
+            if not layouts:
+                raise ValueError("it has no pages")
+            check_complete(file, tiff.pages[-1].aspage(), last=True)
+            if (tiff.imagej_metadata or {}).get("images", 1) > len(tiff.pages):
+                raise Unsupported("an ImageJ stack without a page for each picture")
+        self.uniform, self.orientation = len(layouts) == 1, first.orientation
+        self._declare(first_shape, first.dtype.name, first.traits, len(self._palettes))
+
+    def _check(self, page: TiffPage) -> None:
+        self.limits.check(self.name, page.imagelength, page.imagewidth, page.samplesperpixel)
+        if page.compression not in TIFF.DECOMPRESSORS:
+            raise Unsupported(f"TIFF compression {getattr(page.compression, 'name', page.compression)}")
+        offsets, counts, size = page.dataoffsets, page.databytecounts, page.parent.filehandle.size
+        if len(offsets) != len(counts) or len(offsets) < math.prod(page.chunked):
+            raise ValueError("strips or tiles are missing")
+        if any(offset + count > size for offset, count in zip(offsets, counts, strict=True)):
+            raise ValueError("the file ends early")
+        declared = max(page.size, math.prod(page.chunks)) * int(np.max(page.bitspersample)) // 8
+        ratio = _RATIOS.get(page.compression, _LIKELY_RATIO) if all(counts) else _LIKELY_RATIO
+        self.limits.check_backing(self.name, declared, size * ratio)
+        if (
+            page.compression == COMPRESSION.NONE
+            and all(counts)
+            and page.size * int(np.min(page.bitspersample)) > 8 * size
+        ):
+            raise ValueError("the file ends early")
+
+    def _read_metadata(self) -> Metadata:
+        from trnnm_cli.media.tiff.metadata import from_page
+
+        with self.path.open("rb") as file, opened(file) as tiff:
+            return from_page(file, tiff.pages.first)
+
+    def durations(self) -> None:
+        return None
+
+    def _decode(self) -> Iterator[Array]:
+        with self.path.open("rb") as file, opened(file) as tiff:
+            for family in families(tiff):
+                yield np.ascontiguousarray(Meaning(family.page).samples(read_codes(family.page)))
+
+    def frames(self) -> Iterator[Frame]:
+        """Each page has its own palette and orientation, which `_decode` has applied."""
+        return ((samples,) for samples in self.decoded())
+
+    def snap(self, frame: Frame, index: int, format: str) -> Frame:
+        palette = self._palettes[index]
+        return (palette.snap(frame[0]),) if palette and format == self.format else frame
+
+    def rewrite(self, frames: Iterator[Array], path: Path) -> Written:
+        shutil.copyfile(self.path, path)
+        with self.path.open("rb") as old, path.open("r+b") as new, opened(old) as tiff, opened(new) as copy:
+            patcher = Patcher(old, new, copy)
+            for samples, family in zip(frames, families(tiff), strict=True):
+                meaning, old_codes = Meaning(family.page), self._codes(family.page)
+                codes = meaning.codes(samples, old_codes)
+                changed = differs(codes, old_codes)
+                del old_codes
+                patcher.replace(family.page, codes, changed)
+                for companion in family.companions if changed.any() else ():
+                    self._refresh(companion, meaning, codes, changed, patcher)
+        return Written(notes=tuple(patcher.notes))
+
+    def _codes(self, page: TiffPage) -> Array:
+        with reading(self.name):
+            return read_codes(page)
+
+    def _refresh(
+        self, page: TiffPage, meaning: Meaning, full: Array, changed: Mask, patcher: Patcher
+    ) -> None:
+        old = self._codes(page)
+        alike = (old.shape[2], old.dtype) == (full.shape[2], full.dtype)
+        if not (alike or page.is_mask) or old.shape[0] > full.shape[0] or old.shape[1] > full.shape[1]:
+            patcher.notes["A thumbnail in the TIFF still shows the picture before its repair."] = None
+            return
+        touched = overviews.touched_boxes(changed, *old.shape[:2])
+        if page.is_mask:
+            new = np.where(touched.any(axis=2, keepdims=True), (1 << page.bitspersample) - 1, old)
+        else:
+            new = overviews.refreshed(old, full, touched, meaning.stored_nodata, average=meaning.is_linear)
+        patcher.replace(page, new, differs(new, old))
+
+
+def write(content: Content, frames: Iterator[Array], path: Path) -> Written:
+    from trnnm_cli.media.tiff.metadata import NewTags
+
+    first, traits, metadata = next(frames), content.traits, content.metadata
+    big = content.frame_count is None or first.nbytes * content.frame_count > _CLASSIC_BYTES
+    new = NewTags(metadata, traits.nodata, big=big)
+    extras = [EXTRASAMPLE.UNSPECIFIED] * (first.shape[2] - COLOUR_CHANNELS.get(traits.colour, 1))
+    if traits.alpha:
+        extras[-1] = EXTRASAMPLE.UNASSALPHA
+    bilevel = traits.value_range == (0, 1) and first.shape[2] == 1
+    with path.open("w+b") as file:
+        with TiffWriter(file, bigtiff=big, byteorder="<", ome=False) as writer:
+            for index, frame in enumerate(chain([first], frames)):
+                samples = frame[..., 0] if frame.shape[2] == 1 else frame
+                writer.write(
+                    samples.astype(bool) if bilevel else samples,
+                    photometric=_PHOTOMETRICS.get(traits.colour, PHOTOMETRIC.MINISBLACK),
+                    planarconfig="contig" if frame.shape[2] > 1 else None,
+                    extrasamples=extras,
+                    compression=COMPRESSION.ADOBE_DEFLATE,
+                    compressionargs={"level": 1},
+                    predictor=not bilevel and frame.dtype.kind in "iu" and frame.itemsize <= 4,
+                    iccprofile=metadata.icc or None,
+                    resolution=metadata.dpi,
+                    description=new.description or None if index == 0 else None,
+                    extratags=new.tags if index == 0 else new.tags_of_every_page,
+                    software=False,
+                    metadata=None,
+                    maxworkers=1,
+                )
+        new.finish(file)
+    return Written(notes=tuple(new.notes))
