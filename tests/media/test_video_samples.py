@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
+from PIL import Image
 from support import photo
 from video_support import checksums, describe, ffmpeg, make_video, raw, read, write
 
-from trnnm_cli.errors import InputError, UsageError
+from trnnm_cli.errors import UsageError
 from trnnm_cli.frames import Traits
+from trnnm_cli.media.files import open_media
+from trnnm_cli.media.options import Limits
 from trnnm_cli.media.source import ArraySource
 
 FULL = [(47, 65, 3)]
@@ -167,9 +170,11 @@ def test_one_bit_samples_show_as_black_and_white(tmp_path):
 
 
 def test_an_animation_keeps_its_delays(tmp_path):
-    source = clip_source(np.zeros((3, 8, 8, 3), np.uint8), Traits("rgb", value_range=(0, 255)))
-    source.durations = lambda: (30.0, 500.0, 70.0)
-    write(source, tmp_path / "out.mkv")
+    first, *rest = (Image.new("RGB", (8, 8), colour) for colour in ("red", "lime", "blue"))
+    first.save(tmp_path / "in.gif", save_all=True, append_images=rest, duration=[30, 500, 70], comment="Hi")
+    written = write(open_media(tmp_path / "in.gif", Limits()), tmp_path / "out.mkv")
+    assert "text and comments" in written.notes[0]
+    assert raw(tmp_path / "out.mkv", "rgb24") == b"".join(frame.tobytes() for frame in (first, *rest))
     assert [start * 1000 for start, _, _ in checksums(tmp_path / "out.mkv")] == [0, 30, 530]
     assert "Duration: 00:00:00.60" in describe(tmp_path / "out.mkv")
 
@@ -236,6 +241,6 @@ def test_samples_that_video_cannot_hold_are_refused(tmp_path, dtype, channels, c
 
 
 def test_pages_of_different_sizes_are_refused(tmp_path):
-    pages = [np.zeros((8, 8, 1), np.uint8), np.zeros((9, 8, 1), np.uint8)]
-    with pytest.raises(InputError, match="differ in size"):
-        write(clip_source(pages, Traits("grey")), tmp_path / "out.mkv")
+    Image.new("L", (8, 8)).save(tmp_path / "in.tif", append_images=[Image.new("L", (8, 9))], save_all=True)
+    with pytest.raises(UsageError, match="differ in size"):
+        write(open_media(tmp_path / "in.tif", Limits()), tmp_path / "out.mkv")

@@ -30,7 +30,8 @@ def lost_look(wanted: Look, found: Look, *, is_yuv: bool) -> Iterator[str]:
     lost_range = is_yuv and wanted.colour_range == ColorRange.JPEG != found.colour_range
     if lost_range or any(tag not in (UNSPECIFIED, kept) for tag, kept in colour_tags):
         yield "colour tags"
-    if not math.isclose(wanted.pixel_aspect or 1, found.pixel_aspect or 1, rel_tol=0.001):
+    # WebM rounds the displayed width to a whole pixel.
+    if not math.isclose(wanted.pixel_aspect or 1, found.pixel_aspect or 1, rel_tol=0.01):
         yield "aspect ratio"
     if wanted.first_field != found.first_field:
         yield "field order"

@@ -9,8 +9,10 @@ from av.video.reformatter import ColorRange
 
 from trnnm_cli.errors import UsageError
 from trnnm_cli.frames import Frame
+from trnnm_cli.media.metadata import FIELD_NAMES
 from trnnm_cli.media.options import Encoding
 from trnnm_cli.media.source import Source
+from trnnm_cli.media.still import Still
 from trnnm_cli.media.video.codecs import Codec, choose_codec
 from trnnm_cli.media.video.look import BT601, BT709, RGB, UNSPECIFIED, Look
 from trnnm_cli.media.video.orientation import Orientation
@@ -107,6 +109,8 @@ def make_plan(source: Source, first: Frame, format: str, encoding: Encoding) -> 
 def _layout_of_pictures(source: Source, first: Frame, notes: list[str]) -> tuple[Layout, float]:
     samples, traits = first[0], source.traits
     remedy = "write .tif or .npy instead"
+    if isinstance(source, Still) and not source.uniform:
+        raise UsageError(f"the pages of {source.name} differ in size or depth, as frames cannot; write .tif")
     if samples.dtype not in (np.uint8, np.uint16):
         raise UsageError(f"video cannot hold the {samples.dtype} samples of {source.name}; {remedy}")
     channels = samples.shape[2]
@@ -117,11 +121,15 @@ def _layout_of_pictures(source: Source, first: Frame, notes: list[str]) -> tuple
     bits = next(depth for depth in depths if top < 2**depth)
     if top != 2**bits - 1:
         notes.append(f"samples are stretched from 0–{top} to the video's 0–{2**bits - 1}")
-    if source.format not in ("array", "npy"):
-        notes.append(
-            "video keeps none of a picture's metadata, such as a colour profile, EXIF or georeferencing"
-        )
+    if isinstance(source, Still) and (lost := _picture_metadata(source)):
+        notes.append(f"not kept in video: {', '.join(lost)}")
     return Layout("grey" if channels < 3 else "rgb", bits, traits.alpha), (2**bits - 1) / top
+
+
+def _picture_metadata(source: Still) -> list[str]:
+    metadata = source.metadata
+    names = [name for field, name in FIELD_NAMES.items() if field != "durations" and getattr(metadata, field)]
+    return [*names, *metadata.others, *(["the nodata value"] if source.traits.nodata is not None else [])]
 
 
 def _turned_upright(layout: Layout, look: Look) -> tuple[Layout, Look]:

@@ -213,8 +213,8 @@ def _decoder(stream: av.VideoStream) -> av.VideoCodecContext:
 
 
 def _estimate_count(container: InputContainer, stream: av.VideoStream, rate: Fraction) -> int | None:
-    if stream.frames:  # Less those that an edit list hides.
-        return stream.frames - sum(entry.is_discard for entry in stream.index_entries)
+    if stream.frames:  # The index leaves out dropped frames, and marks those that an edit list hides.
+        return sum(not entry.is_discard for entry in stream.index_entries) or stream.frames
     # Matroska has the track's own length in a tag; the stream's is that of the longest track.
     if match := re.fullmatch(r"(\d{1,6}):(\d\d):(\d\d\.\d+)", stream.metadata.get("DURATION", "")):
         seconds = int(match[1]) * 3600 + int(match[2]) * 60 + float(match[3])

@@ -40,7 +40,7 @@ def write_video(
     try:
         with run_ffmpeg(*command) as run:
             with closing(Encoder(plan, run)) as encoder:
-                for index, frame in enumerate(_in_step(source, first, frames)):
+                for index, frame in enumerate(_in_step(first, frames)):
                     start, end = plan.timeline.start(index), plan.timeline.start(index + 1)
                     encoder.encode(frame, start - origin, end - origin)
                     if run.has_stopped:
@@ -53,7 +53,7 @@ def write_video(
         ) from error
     notes = [*plan.notes, *tracks.notes, *_timing_notes(plan, tracks, origin, encoder.timing_error)]
     if lost := _losses(source, plan, tracks, path):
-        notes.append(f"this .{format} does not keep: {', '.join(lost)}")
+        notes.append(f"not kept in .{format}: {', '.join(lost)}")
     return Written(not plan.codec.is_lossless, tuple(f"{note[0].upper()}{note[1:]}." for note in notes))
 
 
@@ -63,15 +63,10 @@ def _first(source: Source, frames: Iterator[Frame]) -> Frame:
     raise InputError(f"{source.name} has no frames; give a picture or a clip")
 
 
-def _in_step(source: Source, first: Frame, rest: Iterator[Frame]) -> Iterator[Frame]:
+def _in_step(first: Frame, rest: Iterator[Frame]) -> Iterator[Frame]:
     """Stays one frame behind the reader, since a frame ends only where the next one starts."""
     previous = first
     for frame in rest:
-        if frame[0].shape != first[0].shape or frame[0].dtype != first[0].dtype:
-            raise InputError(
-                f"the frames of {source.name} differ in size or depth, which video cannot hold; "
-                "write .tif instead"
-            )
         yield previous
         previous = frame
     yield previous
