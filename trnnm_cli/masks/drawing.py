@@ -73,7 +73,7 @@ class _Reader:
             self._threshold = np.float64((bottom + top) / 2 if inexact else math.ulp(0))
 
     def mask(self, plane: Array) -> Mask:
-        return ~(self._read(plane) < self._threshold)  # so that NaN is missing
+        return np.asarray(~(self._read(plane) < self._threshold))  # so that NaN is missing
 
     def _opacity(self, plane: Array) -> Array:
         return plane[..., -1:]

@@ -8,8 +8,9 @@ import numpy as np
 from trnnm_cli.errors import InputError
 from trnnm_cli.frames import Frame, Gaps, Mask, Traits
 from trnnm_cli.masks import samples
+from trnnm_cli.masks.detect.search import search
 from trnnm_cli.masks.drawing import Drawing, drawn_masks
-from trnnm_cli.masks.finding import Finding, Tally
+from trnnm_cli.masks.finding import NOTHING, Finding, Tally
 from trnnm_cli.masks.options import MaskOptions
 from trnnm_cli.masks.shapes import any_channel, dilated, subsampled
 from trnnm_cli.masks.simulate import simulated_mask
@@ -17,7 +18,6 @@ from trnnm_cli.masks.voids import WIDEST_GAP, empty_areas, wide_holes
 
 __all__ = ["Drawing", "GapFinder"]
 
-NOTHING = np.zeros((1, 1, 1), bool)
 SUSPICIOUS_SHARE = 0.9
 
 
@@ -36,7 +36,7 @@ class GapFinder:
     def mark(self, frames: Iterable[Frame]) -> Iterator[tuple[Frame, Gaps]]:
         """Yields each frame with its gaps. Raises InputError if the mask does not fit the frames."""
         tally = Tally()
-        missing_shares = []
+        missing_shares: list[float] = []
         left_alone = False
         for frame, finding in self._findings(frames):
             tally.add(finding)
@@ -46,7 +46,7 @@ class GapFinder:
             missing, void = self._split(holes, too_wide, frame)
             if finding.transparent is not None:
                 frame, missing = self._made_opaque(frame, missing)
-            missing_shares.append(np.count_nonzero(missing) / missing.size)
+            missing_shares.append(int(np.count_nonzero(missing)) / missing.size)
             yield frame, Gaps(_by_plane(missing, frame), _by_plane(void, frame))
         self.found = tally.sentence()
         if self.found and left_alone:
@@ -77,7 +77,7 @@ class GapFinder:
             raise InputError(f"the mask {options.spec} has not been opened")
         if (empty := samples.no_data(frame[0], self._traits)) is not None:
             return Finding(empty, _counted("no-data pixel", any_channel(empty)), empty=True)
-        return Finding(NOTHING)
+        return search(frame, self._traits) if kind == "auto" else Finding(NOTHING)
 
     def _too_wide(self, holes: Mask, frame: Frame, finding: Finding) -> Mask:
         max_gap = self._options.max_gap

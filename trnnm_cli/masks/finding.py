@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from trnnm_cli.frames import Mask
+
+NOTHING = np.zeros((1, 1, 1), bool)
 
 
 @dataclass(frozen=True)

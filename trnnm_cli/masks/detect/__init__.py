@@ -1,0 +1,1 @@
+"""`--mask auto`: finding damage that a file does not declare."""
