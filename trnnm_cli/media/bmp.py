@@ -11,14 +11,13 @@ from PIL.BmpImagePlugin import BmpImageFile
 from trnnm_cli.errors import OutputError
 from trnnm_cli.frames import Array
 from trnnm_cli.media.codings import BitFields, Palette, pack_rows, unpack_rows
-from trnnm_cli.media.metadata import Metadata
+from trnnm_cli.media.metadata import Metadata, to_density, to_dpi
 from trnnm_cli.media.pillow import samples_of
 from trnnm_cli.media.source import Written
 from trnnm_cli.media.still import Content, Still, Unsupported, picture_traits, read_exactly
 
 _PLAIN, _RUN_LENGTHS, _BIT_FIELDS, _ALPHA_BIT_FIELDS = 0, (1, 2), 3, 6
 _DEFAULT_MASKS = {16: (0x7C00, 0x3E0, 0x1F), 32: (0xFF0000, 0xFF00, 0xFF)}
-_INCH = 0.0254
 # Places in the file.
 _FILE_SIZE, _INFO, _COMPRESSION, _DENSITY, _MASKS, _COLOUR_SPACE, _PROFILE = 2, 14, 30, 38, 54, 70, 126
 
@@ -89,7 +88,7 @@ class Bmp(Still):
         start, length = self._profile_place()
         with self.path.open("rb") as file:
             file.seek(start)
-            return Metadata(icc=file.read(length), dpi=(across * _INCH, down * _INCH))
+            return Metadata(icc=file.read(length), dpi=(to_dpi(across), to_dpi(down)) if across else None)
 
     def _decode(self) -> Iterator[Array]:
         if self._compression in _RUN_LENGTHS:
@@ -138,5 +137,5 @@ def write(content: Content, frames: Iterator[Array], path: Path) -> Written:
     with path.open("wb") as file:
         file.write(encoded)
         file.seek(_DENSITY)
-        file.write(struct.pack("<ii", *(round(dpi / _INCH) for dpi in content.metadata.dpi or (0, 0))))
+        file.write(struct.pack("<ii", *(to_density(dpi) for dpi in content.metadata.dpi or (0, 0))))
     return Written()

@@ -1,6 +1,7 @@
 """Ways of storing pixels that cannot hold every colour: palettes, colour keys and bit fields."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -36,13 +37,13 @@ class Coding(ABC):
 class Palette(Coding):
     """Indices into `colours`, which is (entries, channels) uint8."""
 
-    def __init__(self, colours: Array, reserved: int | None = None) -> None:
-        """The `reserved` entry is given only to its exact colour."""
+    def __init__(self, colours: Array, reserved: Sequence[int] = ()) -> None:
+        """The `reserved` entries are given only to their exact colours."""
         if len(colours) == 0:
             raise ValueError("the palette is empty")
         self.colours = colours
         self._keys, self._entries = np.unique(colour_keys(colours), return_index=True)
-        self._choices = np.flatnonzero(np.arange(len(colours)) != reserved)
+        self._choices = np.setdiff1d(np.arange(len(colours)), reserved)
 
     def expand(self, codes: Array) -> Array:
         samples = np.empty((*codes.shape[:2], self.colours.shape[1]), np.uint8)

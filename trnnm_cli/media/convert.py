@@ -17,6 +17,7 @@ from trnnm_cli.media.still import Content, Still
 from trnnm_cli.media.stills import write_new
 from trnnm_cli.media.targets import TARGETS
 
+_KEEP_MEASUREMENTS = "write .tif or .npy, or look at it with --preview"
 _PLAUSIBLE_DPI = (0.01, 1e7)
 
 
@@ -45,6 +46,10 @@ class Conversion:
         self._fit_metadata()
 
     def write(self, frames: Iterable[Frame], path: Path) -> Written:
+        if self._from_video and "durations" in self._target.metadata:
+            self._metadata = Metadata(
+                durations=self._source.durations() or ()
+            )  # Costs a pass over the video.
         return self._completed(write_new(self.format, self._content(), map(self._convert, frames), path))
 
     def write_each(self, frames: Iterable[Frame], folder: Path, extension: str) -> Written:
@@ -89,12 +94,14 @@ class Conversion:
             "The video's frames were converted to 8-bit RGB, without its other tracks and tags."
         )
         self._traits, self._channels, self._dtype = Traits("rgb", False, (0, 255)), 3, np.dtype(np.uint8)
-        self._metadata = Metadata(durations=self._source.durations() or ())
+        self._metadata = Metadata()
 
     def _check_frames(self) -> None:
         source, target = self._source, self._target
         if isinstance(source, Still) and not source.uniform:
-            raise self._refuse("the pages, which differ in size or type,", "write .tif")
+            raise UsageError(
+                f"the pages of {source.name} differ in size or type; write .tif, which holds them"
+            )
         if source.is_clip and source.frame_count != 1 and not target.clips:
             raise self._refuse("the many frames", "write .png, .tif, .npy or .mkv")
         if max(source.height, source.width) > target.max_side:
@@ -107,7 +114,7 @@ class Conversion:
         # An array does not say what its channels are, whereas a TIFF says that they are not alpha.
         alpha = traits.alpha or (channels in (2, 4) and self._source.format in ("npy", "array"))
         if channels - alpha not in (1, 3):
-            raise self._refuse(f"the {channels} bands", "write .tif or .npy, or look at it with --preview")
+            raise self._refuse(f"the {channels} bands", _KEEP_MEASUREMENTS)
         if alpha and not traits.alpha:
             self._notes.append("The last channel was taken for alpha.")
         self._traits = replace(traits, colour="grey" if channels < 3 else "rgb", alpha=alpha)
@@ -115,13 +122,10 @@ class Conversion:
     def _fit_depth(self) -> None:
         target, span = self._target, self._traits.value_range
         if span is None or span[0] != 0 or span[1] > 65535:
-            if (
-                target.peaks
-                or (self._traits.colour not in target.colours)
-                or (self.format == "tiff" and self._dtype.itemsize > 8)
-            ):
-                remedy = "write .tif or .npy, or look at it with --preview"
-                raise self._refuse(f"the {self._dtype.name} samples", remedy)
+            if self.format == "tiff" and self._dtype.itemsize > 8:
+                raise self._refuse(f"the {self._dtype.name} samples", "write .npy")
+            if target.peaks or self._traits.colour not in target.colours:
+                raise self._refuse(f"the {self._dtype.name} samples", _KEEP_MEASUREMENTS)
             return
         peak = int(span[1])
         if isinstance(self._source, Still) and self._source.premultiplied and self.format != "npy":
@@ -186,7 +190,7 @@ class Conversion:
             metadata = metadata.for_upright_samples()  # Browsers ignore the orientation of a WebP.
         orientation = orientation_in(metadata.exif)
         self._steps.append(lambda samples: to_stored(samples, orientation))
-        if orientation < 5 <= getattr(self._source, "orientation", 1) and metadata.dpi:
+        if orientation < 5 <= orientation_in(self._metadata.exif) and metadata.dpi:
             metadata = replace(metadata, dpi=(metadata.dpi[1], metadata.dpi[0]))
         self._metadata = metadata
 

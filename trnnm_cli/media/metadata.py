@@ -72,6 +72,17 @@ class Metadata:
         return replace(self, exif=self.exif.replace(turned, entry + (1).to_bytes(2, order), 1))
 
 
+def to_density(dpi: float) -> int:
+    """Pixels per metre."""
+    return round(dpi / 0.0254)
+
+
+def to_dpi(density: int) -> float:
+    """From pixels per metre, as the whole number that was meant if there is one."""
+    dpi = density * 0.0254
+    return float(round(dpi)) if to_density(round(dpi)) == density else dpi
+
+
 def decode_text(raw: bytes) -> str:
     """Text from a field whose encoding is not declared."""
     try:

@@ -7,6 +7,7 @@ changes the colours under transparent pixels.
 import io
 import struct
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import IO
@@ -72,7 +73,8 @@ class Webp(Still):
                 yield samples_of(image.convert("RGBA" if self.traits.alpha else "RGB"))
 
     def rewrite(self, frames: Iterator[Array], path: Path) -> Written:
-        content = Content(self.traits, self.metadata, bool(self._durations), self.frame_count)
+        metadata = replace(self.metadata, exif=self._bodies.get(b"EXIF", b""))  # With its prefix, if any.
+        content = Content(self.traits, metadata, bool(self._durations), self.frame_count)
         stored = (to_stored(frame, self.orientation) for frame in frames)
         private = b"".join(_pack(*chunk) for chunk in self._private)
         return write(content, stored, path, self._bodies.get(b"ANIM", bytes(4))[:4], private)

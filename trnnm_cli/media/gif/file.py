@@ -98,11 +98,7 @@ class Gif(Still):
     def _colours(self) -> list[_FrameColours]:
         every, before = [], None
         spare = colour_keys(self._palette.colours[:, : self.channels])
-        hidden = (
-            spare[self._transparent : self._transparent + 1]
-            if self.traits.alpha and self._transparent is not None
-            else spare[:0]
-        )
+        hidden = spare[[self._transparent or 0]] if self.traits.alpha else spare[:0]
         for (picture,) in self.frames():
             keys = colour_keys(picture)
             own, counts = np.unique(keys, return_counts=True)
@@ -139,7 +135,7 @@ class Gif(Still):
             file.writelines([_SIGNATURE, size, outline.screen[4:], *outline.extensions])
             if self.is_clip:
                 snapped = (self.snap((frame,), index, self.format)[0] for index, frame in enumerate(frames))
-                exact = write_frames(file, snapped, self.metadata)
+                exact = write_frames(file, snapped, self.metadata, keyed=self._transparent is not None)
             else:
                 (samples,) = frames
                 indices = self._palette.store(samples, *self.decoded())

@@ -28,8 +28,13 @@ def write_indexed(
     file.writelines(GifImagePlugin.getdata(image, (0, 0), transparency=transparent, **settings))
 
 
-def write_frames(file: IO[bytes], frames: Iterable[Array], metadata: Metadata) -> bool:
-    """Writes RGB or RGBA frames, each with its own palette. Returns whether all are exact."""
+def write_frames(
+    file: IO[bytes], frames: Iterable[Array], metadata: Metadata, *, keyed: bool = False
+) -> bool:
+    """Writes RGB or RGBA frames, each with its own palette. Returns whether all are exact.
+
+    With `keyed`, a frame that has room for a transparent entry gets one even if it needs none.
+    """
     exact, elapsed = True, 0.0
     shown: Array | None = None
     for index, frame in enumerate(frames):
@@ -56,7 +61,7 @@ def write_frames(file: IO[bytes], frames: Iterable[Array], metadata: Metadata) -
             file,
             indices,
             np.concatenate([palette, hidden_colour])[:256],
-            len(palette) if spare else None,
+            len(palette) if spare or (keyed and len(palette) < 256) else None,
             round(elapsed, -1) - round(start, -1),
             _CLEAR if has_alpha else _KEEP,
         )

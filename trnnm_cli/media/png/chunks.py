@@ -62,6 +62,10 @@ class Control(NamedTuple):
     dispose: int = 0
     blend: int = 0
 
+    @property
+    def box(self) -> tuple[slice, slice]:
+        return slice(self.top, self.top + self.height), slice(self.left, self.left + self.width)
+
 
 def walk(file: IO[bytes]) -> Iterator[Chunk]:
     """The chunks up to and including IEND, without reading their contents."""
@@ -111,7 +115,7 @@ def encode(header: Header, values: Array) -> Iterator[bytes]:
 
 
 def write_frames(file: IO[bytes], header: Header, frames: Iterable[tuple[Array, Control | None]]) -> int:
-    """Writes whole frames, and returns how many belong to the animation: those with a control."""
+    """Writes the frames, and returns how many belong to the animation: those with a control."""
     sequence = animated = 0
     for index, (values, control) in enumerate(frames):
         if control is not None:

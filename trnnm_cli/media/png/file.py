@@ -14,12 +14,12 @@ from trnnm_cli.frames import Array
 from trnnm_cli.media.codings import ColourKey, Palette
 from trnnm_cli.media.metadata import EXIF_PREFIX, Metadata, orientation_in, to_stored
 from trnnm_cli.media.png import chunks
+from trnnm_cli.media.png.animation import Canvas
 from trnnm_cli.media.png.chunks import Chunk, Control, Header
 from trnnm_cli.media.png.metadata import from_chunks, to_chunks
 from trnnm_cli.media.source import Written
 from trnnm_cli.media.still import Content, Still, Unsupported, picture_traits
 
-_DISPOSE_TO_CLEAR, _DISPOSE_TO_PREVIOUS = 1, 2
 _DEFLATE_RATIO = 1032
 # Apple's iDOT is an index into the old compressed stream.
 _WRITTEN_ANEW = {b"IHDR", b"IDAT", b"fcTL", b"fdAT", b"iDOT", b"IEND"}
@@ -88,25 +88,17 @@ class Png(Still):
         return replace(metadata, durations=durations if self.is_clip else (), plays=self._plays)
 
     def _decode(self) -> Iterator[Array]:
-        canvas: Array | None = None
+        canvas = self._canvas()
         with self.path.open("rb") as file:
             for picture in self._pictures:
-                values, control = self._values(picture, file), picture.control
-                if control is None or not self.is_clip:
-                    yield values
-                    continue
-                box = np.s_[
-                    control.top : control.top + control.height, control.left : control.left + control.width
-                ]
-                if canvas is None:
-                    canvas = np.empty((self._header.height, self._header.width, len(self._clear)), self.dtype)
-                    canvas[:] = self._clear
-                    control = control._replace(blend=0)
-                shown, under = canvas.copy(), canvas[box]
-                shown[box] = drawn = self._over(values, under) if control.blend else values
-                if control.dispose != _DISPOSE_TO_PREVIOUS:
-                    under[:] = self._clear if control.dispose == _DISPOSE_TO_CLEAR else drawn
-                yield shown
+                values = self._values(picture, file)
+                yield canvas.draw(values, picture.control) if canvas and picture.control else values
+
+    def _canvas(self) -> Canvas | None:
+        if not self.is_clip:
+            return None
+        header, clear = self._header, self._clear.astype(self.dtype)
+        return Canvas(header.height, header.width, clear, self.coding, alpha=self.traits.alpha)
 
     def _values(self, picture: _Picture, file: IO[bytes]) -> Array:
         header = self._header
@@ -116,18 +108,17 @@ class Png(Still):
         values = chunks.decode(header, parts)
         return self._blended_palette.expand(values) if self._blended_palette else values
 
-    def _over(self, top: Array, under: Array) -> Array:
-        if not self.traits.alpha:
-            return top
-        if self.coding is not None:
-            return np.where(self.coding.expand(top)[..., -1:] > 0, top, under)
-        peak = np.iinfo(top.dtype).max
-        top_share = top[..., -1:] / peak
-        under_share = under[..., -1:] / peak * (1 - top_share)
-        alpha = top_share + under_share
-        mixed = (top * top_share + under * under_share) / np.where(alpha > 0, alpha, 1)
-        mixed[..., -1:] = alpha * peak
-        return np.where(top_share > 0, np.rint(mixed).astype(top.dtype), under)
+    def _amended(self, frames: Iterator[Array], file: IO[bytes]) -> Iterator[tuple[Array, Control | None]]:
+        """The values to store for these samples, in frames that are placed and disposed of like the old."""
+        wanted = (to_stored(frame, self.orientation) for frame in frames)
+        if coding := self.coding:
+            wanted = (coding.store(new, old) for new, old in zip(wanted, self.decoded(), strict=True))
+        canvas = self._canvas()
+        for values, picture in zip(wanted, self._pictures, strict=True):
+            if canvas and picture.control:
+                yield canvas.amend(self._values(picture, file), picture.control, values)
+            else:
+                yield values, picture.control
 
     def rewrite(self, frames: Iterator[Array], path: Path) -> Written:
         header, kept, notes = self._header._replace(interlace=0), self._kept, []
@@ -137,18 +128,11 @@ class Png(Still):
                 chunk for chunk in kept if chunk.kind not in (b"PLTE", b"tRNS", b"hIST", b"bKGD", b"sBIT")
             ]
             notes.append("The palette became RGBA, because the animation blends its colours.")
-        values = (to_stored(frame, self.orientation) for frame in frames)
-        if coding := self.coding:
-            values = (coding.store(new, old) for new, old in zip(values, self.decoded(), strict=True))
-        controls = (
-            control and Control(header.width, header.height, 0, 0, *control[4:6])
-            for control in (picture.control for picture in self._pictures)
-        )
         pixels_start = self._pictures[0].parts[0].start
         with self.path.open("rb") as old, path.open("wb") as file:
             file.write(chunks.SIGNATURE + header.chunk())
             file.writelines(chunk.raw(old) for chunk in kept if chunk.start < pixels_start)
-            chunks.write_frames(file, header, zip(values, controls, strict=True))
+            chunks.write_frames(file, header, self._amended(frames, old))
             file.writelines(chunk.raw(old) for chunk in kept if chunk.start > pixels_start)
             old.seek(self._end.start)
             file.write(old.read())
@@ -211,4 +195,6 @@ def _pictures(every: list[Chunk], file: IO[bytes], header: Header, declared: int
         del pictures[0]
     if not all(picture.parts for picture in pictures):
         raise ValueError("a picture has no pixels")
+    if pictures[0].control and pictures[0].control[:2] != header[:2]:
+        raise ValueError("the first frame does not fill the picture")
     return pictures

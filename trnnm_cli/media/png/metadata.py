@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
-from trnnm_cli.media.metadata import EXIF_PREFIX, Metadata
+from trnnm_cli.media.metadata import EXIF_PREFIX, Metadata, to_density, to_dpi
 from trnnm_cli.media.png.chunks import pack
 
 _XMP_KEY = "XML:com.adobe.xmp"
-_INCH = 0.0254
+_PHOTOSHOP_KEY = "Raw profile type 8bim"  # As ImageMagick and ExifTool store it.
 _MAX_INFLATED = 1 << 24
 _NEEDS_NO_NOTE = {b"PLTE", b"tRNS", b"acTL", b"hIST", b"sRGB"}
 
@@ -31,9 +31,12 @@ def from_chunks(chunks: Iterable[tuple[bytes, bytes]]) -> Metadata:
         if kind == b"eXIf":
             found["exif"] = body.removeprefix(EXIF_PREFIX)
         elif kind == b"pHYs" and body[8:] == b"\1":
-            found["dpi"] = tuple(density * _INCH for density in struct.unpack_from(">II", body))
+            found["dpi"] = tuple(to_dpi(density) for density in struct.unpack_from(">II", body))
         elif kind not in _NEEDS_NO_NOTE:
             others.append(f"the {kind.decode()} chunk")
+    with suppress(KeyError, IndexError, ValueError):
+        found["photoshop"] = bytes.fromhex(text[_PHOTOSHOP_KEY].split(None, 2)[2])
+        del text[_PHOTOSHOP_KEY]
     xmp = text.pop(_XMP_KEY, "").encode()
     return Metadata(**found, xmp=xmp, text=text, others=tuple(dict.fromkeys(others)))
 
@@ -42,11 +45,15 @@ def to_chunks(metadata: Metadata) -> Iterator[bytes]:
     if metadata.icc:
         yield pack(b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc))
     if metadata.dpi:
-        yield pack(b"pHYs", struct.pack(">IIB", *(round(dpi / _INCH) for dpi in metadata.dpi), 1))
+        yield pack(b"pHYs", struct.pack(">IIB", *(to_density(dpi) for dpi in metadata.dpi), 1))
     if metadata.exif:
         yield pack(b"eXIf", metadata.exif)
     if metadata.xmp:
         yield _text_chunk(_XMP_KEY, metadata.xmp)
+    if metadata.photoshop:
+        lines = metadata.photoshop.hex("\n", -36)
+        profile = f"\n8bim\n{len(metadata.photoshop):8}\n{lines}\n"
+        yield pack(b"zTXt", _PHOTOSHOP_KEY.encode() + b"\0\0" + zlib.compress(profile.encode(), 1))
     for key, value in metadata.text.items():
         yield _text_chunk(key, value.encode())
 

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffPage, TiffWriter
 
-from trnnm_cli.frames import Array, Frame, Mask
-from trnnm_cli.media.codings import Palette, differs
+from trnnm_cli.frames import Array, Frame, Mask, Traits
+from trnnm_cli.media.codings import differs
 from trnnm_cli.media.colour import COLOUR_CHANNELS
-from trnnm_cli.media.metadata import Metadata
+from trnnm_cli.media.metadata import Metadata, upright_size
 from trnnm_cli.media.source import Written
 from trnnm_cli.media.still import Content, Still, Unsupported, reading
 from trnnm_cli.media.tiff import overviews
@@ -36,9 +36,9 @@ class Tiff(Still):
     format = "tiff"
 
     def _read_header(self) -> None:
-        self._palettes: list[Palette | None] = []
+        self._meanings: list[Meaning] = []
+        shapes = []
         with self.path.open("rb") as file, opened(file) as tiff:
-            layouts: set[object] = set()
             for family in families(tiff):
                 page = family.page
                 for member in (page, *family.companions):
@@ -46,20 +46,20 @@ class Tiff(Still):
                     check_complete(file, member, last=False)
                 if any(other.size > page.size and not other.is_reduced for other in family.companions):
                     raise Unsupported("a camera's raw file")
-                meaning = Meaning(page)
-                self._palettes.append(meaning.palette)
-                shape = (page.imagelength, page.imagewidth, meaning.channels)
-                if not layouts:
-                    first, first_shape = meaning, shape
-                    self.premultiplied = page.extrasamples[-1:] == (EXTRASAMPLE.ASSOCALPHA,)
-                layouts.add((shape, meaning.dtype, meaning.orientation > 4, meaning.traits.value_range))
-            if not layouts:
+                self._meanings.append(meaning := Meaning(page))
+                shapes.append(
+                    (*upright_size(page.imagelength, page.imagewidth, meaning.orientation), meaning.channels)
+                )
+            if not shapes:
                 raise ValueError("it has no pages")
             check_complete(file, tiff.pages[-1].aspage(), last=True)
             if (tiff.imagej_metadata or {}).get("images", 1) > len(tiff.pages):
                 raise Unsupported("an ImageJ stack without a page for each picture")
-        self.uniform, self.orientation = len(layouts) == 1, first.orientation
-        self._declare(first_shape, first.dtype.name, first.traits, len(self._palettes))
+            self.premultiplied = tiff.pages.first.extrasamples[-1:] == (EXTRASAMPLE.ASSOCALPHA,)
+        kinds = {(meaning.dtype, meaning.traits.value_range) for meaning in self._meanings}
+        self.uniform = len(kinds) == len(set(shapes)) == 1
+        traits = _common_traits([meaning.traits for meaning in self._meanings])
+        self._declare(shapes[0], self._meanings[0].dtype.name, traits, len(shapes))
 
     def _check(self, page: TiffPage) -> None:
         self.limits.check(self.name, page.imagelength, page.imagewidth, page.samplesperpixel)
@@ -90,24 +90,25 @@ class Tiff(Still):
         return None
 
     def _decode(self) -> Iterator[Array]:
+        """Each page has its own palette and orientation, so they are applied here."""
         with self.path.open("rb") as file, opened(file) as tiff:
-            for family in families(tiff):
-                yield np.ascontiguousarray(Meaning(family.page).samples(read_codes(family.page)))
-
-    def frames(self) -> Iterator[Frame]:
-        """Each page has its own palette and orientation, which `_decode` has applied."""
-        return ((samples,) for samples in self.decoded())
+            for family, meaning in zip(families(tiff), self._meanings, strict=True):
+                yield meaning.samples(read_codes(family.page))
 
     def snap(self, frame: Frame, index: int, format: str) -> Frame:
-        palette = self._palettes[index]
-        return (palette.snap(frame[0]),) if palette and format == self.format else frame
+        meaning = self._meanings[index]
+        if meaning.palette and format == self.format:
+            return (meaning.palette.snap(frame[0]),)
+        if (span := meaning.traits.value_range) and span != self.traits.value_range:
+            return (frame[0].clip(*span),)
+        return frame
 
     def rewrite(self, frames: Iterator[Array], path: Path) -> Written:
         shutil.copyfile(self.path, path)
         with self.path.open("rb") as old, path.open("r+b") as new, opened(old) as tiff, opened(new) as copy:
             patcher = Patcher(old, new, copy)
-            for samples, family in zip(frames, families(tiff), strict=True):
-                meaning, old_codes = Meaning(family.page), self._codes(family.page)
+            for samples, family, meaning in zip(frames, families(tiff), self._meanings, strict=True):
+                old_codes = self._codes(family.page)
                 codes = meaning.codes(samples, old_codes)
                 changed = differs(codes, old_codes)
                 del old_codes
@@ -134,6 +135,18 @@ class Tiff(Still):
         else:
             new = overviews.refreshed(old, full, touched, meaning.stored_nodata, average=meaning.is_linear)
         patcher.replace(page, new, differs(new, old))
+
+
+def _common_traits(pages: list[Traits]) -> Traits:
+    """Traits that are true of every page."""
+    first, spans = pages[0], [page.value_range for page in pages if page.value_range]
+    return Traits(
+        first.colour if all(page.colour == first.colour for page in pages) else "bands",
+        all(page.alpha for page in pages),
+        (min(low for low, _ in spans), max(high for _, high in spans)) if len(spans) == len(pages) else None,
+        first.nodata,
+        any(page.lossy for page in pages),
+    )
 
 
 def write(content: Content, frames: Iterator[Array], path: Path) -> Written:

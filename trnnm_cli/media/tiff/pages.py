@@ -147,8 +147,11 @@ def _palette(colormap: Array, nodata: float | None) -> tuple[Palette, float | No
     if nodata is None or not 0 <= nodata < len(colours):
         return Palette(colours), None
     entry = int(nodata)
+    # In a map of classes, the black entries that pad the table are not classes.
+    padding = max(np.flatnonzero(colours.any(axis=1)).max(initial=0) + 1, 2)
+    reserved = [entry, *range(padding, len(colours))]
     free = np.setdiff1d(np.arange(256), np.delete(colours, entry, axis=0))
     if len(free) == 0:
-        return Palette(colours, entry), None
+        return Palette(colours, reserved), None
     colours[entry] = free[0]
-    return Palette(colours, entry), float(free[0])
+    return Palette(colours, reserved), float(free[0])
