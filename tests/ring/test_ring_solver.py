@@ -105,3 +105,10 @@ def test_a_fill_that_fades_gets_a_warning():
 def test_unsuitable_tensors_are_refused(tensor, missing, options, error, message):
     with pytest.raises(error, match=message):
         completed(tensor, missing, **options)
+
+
+def test_a_bright_picture_of_low_contrast_converges():
+    # Its thresholds lie below what single precision resolves.
+    picture = (crop(64, 64) / 10 + 220).astype(np.float32)
+    solution = restored(picture, scattered((1, 64, 64, 1), 0.3))
+    assert solution.converged and solution.iterations < 50

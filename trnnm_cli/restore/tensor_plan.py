@@ -18,10 +18,10 @@ TENSOR_MAX_ITER = 1000
 PICTURE_STOPS = {
     "trnnm": (1e-2, 300),
     "halrtc": (1e-2, 300),
-    "silrtc-tt": (2e-2, 300),
+    "silrtc-tt": (1e-2, 300),
     "tsvd": (1e-2, 300),
     "tr-als": (1e-2, 60),
-    "fbcp": (2e-3, 150),
+    "fbcp": (3e-3, 250),
 }
 """Each method's tolerance and most iterations."""
 MAX_RANK = {"tr-als": 32, "fbcp": 300}

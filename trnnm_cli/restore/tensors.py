@@ -21,10 +21,7 @@ from trnnm_cli.solvers.ring.unfolding import unfold
 
 MAX_LEVEL = 30.0
 """In spreads of the data. A mean further from 0 would drown the detail, and is brought in to this."""
-SINGLE_PRECISION_LEVEL = 10.0
-SINGLE_PRECISION_TOL = 1e-3
-"""A higher level or a tighter tolerance needs double precision."""
-FADED = 0.75
+FADED = 0.6
 """A fill with less than this share of the smooth fill's level shows as dark stripes."""
 
 
@@ -88,9 +85,6 @@ def _solve(start: Array, missing: Mask, layout: Layout, plan: Plan, progress: Pr
     scaled = (start - offsets) / unit
     if plan.init == "zero":
         scaled[missing] = 0
-    moderate = np.abs(means - offsets).max() <= SINGLE_PRECISION_LEVEL * unit
-    if plan.rho is None and plan.tol >= SINGLE_PRECISION_TOL and moderate:
-        scaled = scaled.astype(np.float32)
     gaps = layout.to_tensor(missing)
     result = _run(
         Problem(layout.to_tensor(scaled), gaps, plan.tol, plan.max_iter, _rising(progress)), plan, unit

@@ -25,6 +25,10 @@ DUAL_WEIGHT = 3.0
 IMBALANCE = 3.0
 MAX_RHO_CHANGES = 30
 """ADMM is only sure to converge if ρ stops changing."""
+SINGLE_NOISE = 6e-7
+"""In single precision the residuals stall below this times (‖X‖ / threshold)²."""
+SINGLE_ITERATIONS = 60
+"""That bound is empirical, so a long solve goes on in double precision anyway."""
 STALLED = 0.1
 """A residual above this shows that X stands still because ρ is unsuitable, not at the optimum."""
 
@@ -50,21 +54,22 @@ class _Residuals:
 
 
 class _Iterates:
-    def __init__(self, problem: Problem, terms: Sequence[Term], rho: float) -> None:
+    def __init__(self, problem: Problem, terms: Sequence[Term], rho: float | None = None) -> None:
         self.terms = terms
-        self.rho = rho
+        self.count = sum(term.copies for term in terms)
+        self.mean_alpha = sum(term.alpha * term.copies for term in terms) / self.count
+        self.rho = self.mean_alpha / (FIRST_THRESHOLD * problem.start.size**0.5) if rho is None else rho
         self.missing = problem.missing
         self.missing_share = float(problem.missing.mean())
         self.x = problem.start.copy(order="F")
         self.multipliers = [np.zeros_like(self.x) for _ in terms]
 
     def step(self, relaxation: float) -> _Residuals:
-        count = sum(term.copies for term in self.terms)
         move = np.zeros_like(self.x)
         gaps = subgradients = 0.0
         for term, u in zip(self.terms, self.multipliers, strict=True):
             gap = self.x - term.prox(self.x + u, term.alpha / self.rho)
-            share = term.copies / count
+            share = term.copies / self.count
             gaps += share * energy(gap)
             u += relaxation * gap
             subgradients += share * energy(u)
@@ -82,13 +87,21 @@ class _Iterates:
         for u in self.multipliers:
             u /= factor
 
+    def choose_precision(self, iteration: int, tol: float) -> None:
+        """Single precision is twice as quick, and serves while the shrinkage's noise is below `tol`."""
+        threshold = self.mean_alpha / self.rho
+        noise = SINGLE_NOISE * energy(self.x) / threshold**2
+        dtype = np.float32 if noise < tol and iteration <= SINGLE_ITERATIONS else np.float64
+        self.x = self.x.astype(dtype, copy=False)
+        self.multipliers = [u.astype(dtype, copy=False) for u in self.multipliers]
+
 
 def minimise(problem: Problem, terms: Sequence[Term]) -> Completion:
     """Over-relaxed steps, with ρ keeping the two residuals level until both are within tolerance."""
-    mean_alpha = np.average([term.alpha for term in terms], weights=[term.copies for term in terms])
-    state = _Iterates(problem, terms, float(mean_alpha) / (FIRST_THRESHOLD * problem.start.size**0.5))
+    state = _Iterates(problem, terms)
     changes = 0
     for iteration in range(1, problem.max_iter + 1):
+        state.choose_precision(iteration, problem.tol)
         residuals = state.step(RELAXATION)
         worst = max(residuals.primal, residuals.dual)
         if problem.settled(iteration, worst):

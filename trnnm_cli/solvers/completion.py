@@ -13,7 +13,7 @@ class Problem:
     """A tensor to complete. The methods expect its known entries to have a spread of about 1."""
 
     start: Array
-    """Column-major floats: the data where known and a first guess where missing. Never written to."""
+    """Column-major float64: the data where known and a first guess where missing. Never written to."""
     missing: Mask
     """Column-major, and of the same shape."""
     tol: float

@@ -56,7 +56,7 @@ def default_cp_rank(shape: tuple[int, ...]) -> int:
 
 def fbcp(problem: Problem, rank: int) -> Completion:
     """Starts from `rank` components, and reports how many are left."""
-    model = problem.start.astype(np.float64)
+    model = problem.start
     known = ~problem.missing
     data = model * known
     known_count = int(known.sum())

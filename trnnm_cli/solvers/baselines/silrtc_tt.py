@@ -16,7 +16,7 @@ from trnnm_cli.solvers.ring.norm import shrink_unfolding
 
 FIRST_THRESHOLD = 0.1
 """1/f in the first stage, as a share of the norm of a tensor whose entries are all 1."""
-STAGE_FACTOR = 3.0
+STAGE_FACTOR = 4.0
 STAGE_SETTLED = 0.005
 """A stage ends when a step is this small beside what the shrinkage takes away."""
 
@@ -29,8 +29,8 @@ def train_weights(shape: tuple[int, ...]) -> tuple[float, ...]:
 
 def silrtc_tt(problem: Problem, alpha: Sequence[float]) -> Completion:
     x = ahead = problem.start
-    known_count = x.size - int(problem.missing.sum())
-    threshold = FIRST_THRESHOLD
+    missing_share = float(problem.missing.mean())
+    reached, threshold = 1.0, FIRST_THRESHOLD
     run = 0
     for iteration in range(1, problem.max_iter + 1):
         pull = -ahead
@@ -38,12 +38,11 @@ def silrtc_tt(problem: Problem, alpha: Sequence[float]) -> Completion:
             pull += weight / sum(alpha) * shrink_unfolding(ahead, threshold * x.size**0.5, k, k + 1)
         step = pull * problem.missing
         previous, x = x, ahead + step
-        misfit = energy(pull)
-        stage_over = relative(energy(step) * x.size / (x.size - known_count), misfit) <= STAGE_SETTLED
+        stage_over = relative(energy(step), energy(pull) * missing_share) <= STAGE_SETTLED
         if stage_over:
-            if problem.settled(iteration, threshold):
-                return Completion(x, iteration, True)
-            threshold /= STAGE_FACTOR
+            reached, threshold = threshold, threshold / STAGE_FACTOR
+        if problem.settled(iteration, reached):
+            return Completion(x, iteration, True)
         # Momentum starts anew in each stage, and whenever it leads uphill.
         run = 0 if stage_over or np.sum(step * (x - previous)) < 0 else run + 1
         ahead = x + run / (run + 3) * (x - previous)

@@ -20,6 +20,8 @@ BLOCK_ROWS = 4096
 DAMPING = 1e-5
 """A pull towards the last core, which keeps slices with too few known entries solvable."""
 PADDING_NOISE = 0.01
+SINGLE_PRECISION_TOL = 1e-3
+"""Tighter tolerances need double precision."""
 
 
 def default_ring_rank(shape: tuple[int, ...]) -> int:
@@ -29,7 +31,8 @@ def default_ring_rank(shape: tuple[int, ...]) -> int:
 
 
 def tr_als(problem: Problem, rank: int) -> Completion:
-    start, known = problem.start, ~problem.missing
+    start = problem.start.astype(np.float32 if problem.tol >= SINGLE_PRECISION_TOL else np.float64)
+    known = ~problem.missing
     cores = _train_approximation(start, rank)
     model = start
     for iteration in range(1, problem.max_iter + 1):
