@@ -148,3 +148,10 @@ def test_content_decides_and_names_are_only_names(tmp_path, name, kind):
     output, frames, _ = repair(tmp_path / name, tmp_path / f"{name}.{kind}")
     assert_array_equal(read(tmp_path / name), FRAMES[:1])
     assert_array_equal(read(output), frames)
+
+
+def test_a_webp_canvas_that_could_not_be_written_back_is_refused(tmp_path):
+    data = FILES["animated webp"]
+    (tmp_path / "in").write_bytes(data[:24] + (20_000).to_bytes(3, "little") + data[27:])
+    with pytest.raises(InputError, match="canvas"):
+        open_media(tmp_path / "in", Limits())

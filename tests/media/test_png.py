@@ -1,3 +1,5 @@
+import struct
+
 import av
 import numpy as np
 import png
@@ -125,3 +127,12 @@ def test_an_animation_that_blends_its_palette_becomes_rgba(tmp_path):
     output, _, written = repair(path)
     assert decoded_by_ffmpeg(output)[:, 0, 0].tolist() == [[200, 0, 0, 255], [160, 0, 20, 255]]
     assert "RGBA" in written.notes[0]
+
+
+def test_blended_frames_stay_blended_and_grow_only_to_cover_the_repair(tmp_path):
+    frames = np.full((2, 9, 9, 4), 255, np.uint8)
+    frames[1, 8, 3:5, :3] = 0
+    output = repair(animate(tmp_path / "in.png", frames, blend=1))[0]
+    control = [body for kind, body in chunks_of(output) if kind == b"fcTL"][1]
+    assert struct.unpack(">4x4I5xB", control) == (2, 8, 3, 1, 1)
+    assert_array_equal(shown(output)[0], repaired(frames, axis=1))

@@ -10,7 +10,7 @@ from PIL import Image
 from stills_support import PROFILE, convert, exif, noise, read, repair, repaired, save, shown
 from support import photo
 
-from trnnm_cli.errors import UsageError
+from trnnm_cli.errors import InputError, UsageError
 from trnnm_cli.media.files import open_media
 from trnnm_cli.media.options import Limits
 
@@ -183,3 +183,28 @@ def test_sparse_tiles_can_be_filled(tmp_path):
     path = geotiff(tmp_path / "in.tif", bands, sparse_ok=True, tiled=True, blockxsize=16, blockysize=16)
     with rasterio.open(repair(path)[0]) as after:
         assert_array_equal(after.read(), repaired(bands, axis=1))
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_a_strip_that_two_pages_share_changes_in_one_only(tmp_path, compression):
+    path, page = tmp_path / "in.tif", noise((4, 5, 1))
+    tifffile.imwrite(path, np.stack([page[..., 0]] * 2), compression=compression, metadata=None)
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        tiff.pages[1].tags["StripOffsets"].overwrite(tiff.pages[0].dataoffsets)
+    output = save(open_media(path, Limits()), [page // 2, page])[0]
+    assert_array_equal([tifffile.imread(output, key=key)[..., None] for key in (0, 1)], [page // 2, page])
+
+
+def test_pixels_that_overlap_the_tags_are_refused(tmp_path):
+    tifffile.imwrite(path := tmp_path / "in.tif", noise((4, 5)))
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        tiff.pages[0].tags["StripOffsets"].overwrite(tiff.pages[0].offset)
+    with pytest.raises(InputError, match="overlap"):
+        open_media(path, Limits())
+
+
+@pytest.mark.parametrize("imagej", [False, True])
+def test_a_stack_with_one_page_for_many_pictures_is_not_taken_for_one_picture(tmp_path, imagej):
+    tifffile.imwrite(path := tmp_path / "in.tif", noise((5, 6, 7)), truncate=True, imagej=imagej)
+    with pytest.raises(InputError, match="without a page for each"):
+        open_media(path, Limits())

@@ -20,7 +20,8 @@ from trnnm_cli.frames import Array
 from trnnm_cli.media.metadata import EXIF_PREFIX, Metadata, orientation_in, to_stored
 from trnnm_cli.media.pillow import image_of, samples_of
 from trnnm_cli.media.source import Written
-from trnnm_cli.media.still import Content, Still, picture_traits, read_exactly
+from trnnm_cli.media.still import Content, Still, Unsupported, picture_traits, read_exactly
+from trnnm_cli.media.targets import TARGETS
 
 _ICC, _ALPHA, _EXIF, _XMP, _ANIMATION = 0x20, 0x10, 0x08, 0x04, 0x02
 _PIXEL_CHUNKS = (b"VP8 ", b"VP8L", b"ALPH", b"ANMF")
@@ -51,6 +52,8 @@ class Webp(Still):
         traits = picture_traits(3 + alpha, 255, lossy=lossy)
         self._declare((height, width, 3 + alpha), "u1", traits, len(frames) or 1)
         self.limits.check_backing(self.name, height * width * 4, self.path.stat().st_size * _LIKELY_RATIO)
+        if max(height, width) > TARGETS["webp"].max_side:
+            raise Unsupported("a canvas larger than any WebP frame can be")
 
     def _read_metadata(self) -> Metadata:
         return Metadata(

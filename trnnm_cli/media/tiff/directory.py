@@ -17,6 +17,12 @@ def check_complete(file: IO[bytes], page: TiffPage, *, last: bool) -> None:
         code, datatype = struct.unpack_from(f"{order}HH", entry)
         if datatype in TIFF.DATA_FORMATS and code not in page.tags:
             raise ValueError(f"tag {code} lies outside the file")
+    start, end = page.offset, page.offset + sum(map(len, entries))
+    if any(
+        count and offset < end and offset + count > start
+        for offset, count in zip(page.dataoffsets, page.databytecounts, strict=True)
+    ):
+        raise ValueError("the pixels overlap the tags")
     if last and any(following):
         raise ValueError("a page lies outside the file")
 

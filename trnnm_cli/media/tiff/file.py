@@ -53,8 +53,9 @@ class Tiff(Still):
             if not shapes:
                 raise ValueError("it has no pages")
             check_complete(file, tiff.pages[-1].aspage(), last=True)
-            if (tiff.imagej_metadata or {}).get("images", 1) > len(tiff.pages):
-                raise Unsupported("an ImageJ stack without a page for each picture")
+            abridged = '"truncated": true' in (tiff.pages.first.shaped_description or "")
+            if abridged or (tiff.imagej_metadata or {}).get("images", 1) > len(tiff.pages):
+                raise Unsupported("a TIFF stack without a page for each picture")
             self.premultiplied = tiff.pages.first.extrasamples[-1:] == (EXTRASAMPLE.ASSOCALPHA,)
         kinds = {(meaning.dtype, meaning.traits.value_range) for meaning in self._meanings}
         self.uniform = len(kinds) == len(set(shapes)) == 1
@@ -68,6 +69,8 @@ class Tiff(Still):
         offsets, counts, size = page.dataoffsets, page.databytecounts, page.parent.filehandle.size
         if len(offsets) != len(counts) or len(offsets) < math.prod(page.chunked):
             raise ValueError("strips or tiles are missing")
+        if not all(isinstance(number, int) and number >= 0 for number in (*offsets, *counts)):
+            raise ValueError("strips or tiles have no valid place")
         if any(offset + count > size for offset, count in zip(offsets, counts, strict=True)):
             raise ValueError("the file ends early")
         declared = max(page.size, math.prod(page.chunks)) * int(np.max(page.bitspersample)) // 8

@@ -2,7 +2,7 @@
 
 import io
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import product
 from typing import IO, Any
@@ -14,7 +14,7 @@ from tifffile import COMPRESSION, DATATYPE, FILLORDER, PHOTOMETRIC, PLANARCONFIG
 from trnnm_cli.errors import OutputError
 from trnnm_cli.frames import Array, Mask
 from trnnm_cli.media.tiff.directory import remove_tags
-from trnnm_cli.media.tiff.pages import decodes_to_rgb
+from trnnm_cli.media.tiff.pages import decodes_to_rgb, families
 
 _deflate: Callable[[Any], Any] = partial(imagecodecs.deflate_encode, level=3)
 _ENCODERS: dict[int, Callable[[Any], Any]] = {
@@ -38,19 +38,24 @@ class Patcher:
     def __init__(self, old: IO[bytes], new: IO[bytes], tiff: TiffFile) -> None:
         self._old, self._new, self._tiff = old, new, tiff
         self.notes: dict[str, None] = {}
+        pages = (page for family in families(tiff) for page in (family.page, *family.companions))
+        offsets = np.concatenate([np.fromiter(page.dataoffsets, np.uint64) for page in pages])
+        # Some writers store equal strips or tiles once. Then none may be overwritten.
+        self._may_overwrite = len(np.unique(offsets[offsets > 0])) == np.count_nonzero(offsets)
 
     def replace(self, page: TiffPage, codes: Array, changed: Mask) -> None:
         """Stores `codes` in the page of the old file; `changed` is where they differ from its own."""
         if not changed.any():
             return
-        if page.compression == COMPRESSION.NONE and all(page.databytecounts):
+        if self._may_overwrite and page.compression == COMPRESSION.NONE and all(page.databytecounts):
             for offset, box in zip(page.dataoffsets, _boxes(page), strict=False):
                 if changed[box].any():
                     self._new.seek(offset)
                     self._new.write(_encode(page, codes[box], recode=False))
             return
         recode = page.compression not in _ENCODERS
-        space = _Space(self._new, page)
+        old_places = zip(page.dataoffsets, page.databytecounts, strict=True)
+        space = _Space(self._new, old_places if self._may_overwrite else ())
         offsets, counts = [], []
         for offset, count, box in zip(page.dataoffsets, page.databytecounts, _boxes(page), strict=False):
             if changed[box].any() or (recode and count):
@@ -96,10 +101,10 @@ class Patcher:
 class _Space:
     """Hands out the room that a page's old strips or tiles took, and then the end of the file."""
 
-    def __init__(self, file: IO[bytes], page: TiffPage) -> None:
+    def __init__(self, file: IO[bytes], free: Iterable[tuple[int, int]]) -> None:
         self._file = file
         runs: list[list[int]] = []
-        for offset, count in sorted(zip(page.dataoffsets, page.databytecounts, strict=True)):
+        for offset, count in sorted(free):
             if runs and offset <= runs[-1][1] + 1:
                 runs[-1][1] = max(runs[-1][1], offset + count)
             elif count:
