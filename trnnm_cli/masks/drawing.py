@@ -9,7 +9,7 @@ import numpy as np
 from trnnm_cli.errors import InputError
 from trnnm_cli.frames import Array, Frame, Mask, Traits
 from trnnm_cli.masks.samples import colours, luma
-from trnnm_cli.masks.shapes import any_channel, sliding
+from trnnm_cli.masks.shapes import any_channel, over_channels
 
 LOSSY_NOISE = 1 / 16
 """Of the value range: levels closer than this in a compressed mask are one level."""
@@ -95,7 +95,7 @@ class _Reader:
         if self._traits.colour == "cmyk":
             top = (self._traits.value_range or (0, 1))[1]
             plane = top - np.maximum(plane[..., :3], plane[..., 3:4])
-        return sliding(pick, plane, plane.shape[2], 2)
+        return over_channels(pick, plane)
 
 
 def _extremes(values: Array) -> tuple[float, float]:

@@ -8,11 +8,11 @@ import numpy as np
 from trnnm_cli.errors import InputError
 from trnnm_cli.frames import Frame, Gaps, Mask, Traits
 from trnnm_cli.masks import samples
-from trnnm_cli.masks.detect.search import search
+from trnnm_cli.masks.detect.search import searched
 from trnnm_cli.masks.drawing import Drawing, drawn_masks
-from trnnm_cli.masks.finding import NOTHING, Finding, Tally
+from trnnm_cli.masks.finding import NOTHING, Finding, Tally, counted
 from trnnm_cli.masks.options import MaskOptions
-from trnnm_cli.masks.shapes import any_channel, dilated, subsampled
+from trnnm_cli.masks.shapes import dilated, subsampled
 from trnnm_cli.masks.simulate import simulated_mask
 from trnnm_cli.masks.voids import WIDEST_GAP, empty_areas, wide_holes
 
@@ -44,7 +44,7 @@ class GapFinder:
             too_wide = self._too_wide(holes, frame, finding)
             left_alone = left_alone or bool(too_wide.any())
             missing, void = self._split(holes, too_wide, frame)
-            if finding.transparent is not None:
+            if finding.make_opaque:
                 frame, missing = self._made_opaque(frame, missing)
             missing_shares.append(int(np.count_nonzero(missing)) / missing.size)
             yield frame, Gaps(_by_plane(missing, frame), _by_plane(void, frame))
@@ -56,6 +56,8 @@ class GapFinder:
     def _findings(self, frames: Iterable[Frame]) -> Iterator[tuple[Frame, Finding]]:
         if self._drawing is not None:
             return ((frame, Finding(mask)) for frame, mask in drawn_masks(self._drawing, frames))
+        if self._options.kind == "auto":
+            return searched(frames, self._traits)
         return ((frame, self._find(frame, index)) for index, frame in enumerate(frames))
 
     def _find(self, frame: Frame, index: int) -> Finding:
@@ -69,15 +71,12 @@ class GapFinder:
             return Finding(_listed_lines(options, width)[None, :, None])
         if kind == "value":
             holes = samples.pixels_of_value(frame, options.values(), self._traits)
-            return Finding(holes, _counted("matching pixel", holes))
+            return Finding(holes, counted("matching pixel", holes))
         if kind == "alpha":
             holes = samples.transparent(frame[0])
-            return Finding(holes, _counted("transparent pixel", holes), transparent=holes)
-        if kind == "file":
-            raise InputError(f"the mask {options.spec} has not been opened")
-        if (empty := samples.no_data(frame[0], self._traits)) is not None:
-            return Finding(empty, _counted("no-data pixel", any_channel(empty)), empty=True)
-        return search(frame, self._traits) if kind == "auto" else Finding(NOTHING)
+            return Finding(holes, counted("transparent pixel", holes), make_opaque=True)
+        assert kind == "nodata", "a mask file must come with its drawing"
+        return samples.declared_gaps(frame[0], self._traits) or Finding(NOTHING)
 
     def _too_wide(self, holes: Mask, frame: Frame, finding: Finding) -> Mask:
         max_gap = self._options.max_gap
@@ -153,11 +152,6 @@ def _listed_lines(options: MaskOptions, size: int) -> Mask:
             )
         lines[first : last + 1] = True
     return lines
-
-
-def _counted(noun: str, mask: Mask) -> dict[str, int]:
-    count = int(np.count_nonzero(mask))
-    return {noun: count} if count else {}
 
 
 def _without(mask: Mask, other: Mask) -> Mask:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from trnnm_cli.frames import Mask
+from trnnm_cli.masks.shapes import any_channel
 
 NOTHING = np.zeros((1, 1, 1), bool)
 
@@ -19,10 +20,16 @@ class Finding:
     """How many of what, by a singular noun: "dead row". 0 for a plural that is not counted."""
     empty: bool = False
     """The holes stand for "no data", so they may include a border that never held a picture."""
-    transparent: Mask | None = None
-    """(H, W, 1): the holes that are to be made opaque."""
+    make_opaque: bool = False
+    """The holes are transparent, and are to be opaque once filled."""
     inexact: bool = False
     """Compression has smeared the damage."""
+
+
+def counted(noun: str, holes: Mask) -> dict[str, int]:
+    """`Finding.counts` for the pixels of `holes`."""
+    count = int(np.count_nonzero(any_channel(holes)))
+    return {noun: count} if count else {}
 
 
 class Tally:

@@ -4,6 +4,7 @@ import numpy as np
 
 from trnnm_cli.errors import InputError
 from trnnm_cli.frames import Array, Frame, Mask, Traits
+from trnnm_cli.masks.finding import Finding, counted
 from trnnm_cli.masks.shapes import upsampled
 
 
@@ -13,7 +14,14 @@ def colours(plane: Array, traits: Traits) -> Array:
 
 
 def luma(rgb: Array) -> Array:
-    """(H, W) float32 luma, with the weights that JPEG uses."""
+    """(H, W) luma, with the weights that JPEG uses: uint8 for uint8, otherwise float32."""
+    if rgb.dtype == np.uint8:  # in fixed point, which is several times faster
+        scaled: Array = np.multiply(rgb[..., 0], 77, dtype=np.uint16)
+        scaled += np.multiply(rgb[..., 1], 150, dtype=np.uint16)
+        scaled += np.multiply(rgb[..., 2], 29, dtype=np.uint16)
+        scaled += 128
+        scaled >>= 8
+        return scaled.astype(np.uint8)
     total: Array = np.multiply(rgb[..., 0], 0.299, dtype=np.float32)
     total += np.multiply(rgb[..., 1], 0.587, dtype=np.float32)
     total += np.multiply(rgb[..., 2], 0.114, dtype=np.float32)
@@ -31,6 +39,11 @@ def no_data(plane: Array, traits: Traits) -> Mask | None:
             tagged[..., -1] = False
         empty = tagged if empty is None else empty | tagged
     return empty if empty is not None and empty.any() else None
+
+
+def declared_gaps(plane: Array, traits: Traits) -> Finding | None:
+    empty = no_data(plane, traits)
+    return None if empty is None else Finding(empty, counted("no-data pixel", empty), empty=True)
 
 
 def transparent(plane: Array) -> Mask:

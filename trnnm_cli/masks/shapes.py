@@ -1,5 +1,7 @@
 """Morphology on masks whose first two axes are height and width."""
 
+from functools import reduce
+
 import numpy as np
 
 from trnnm_cli.frames import Array, Mask
@@ -44,9 +46,13 @@ def covered_by_squares(mask: Mask, side: int, *, overhang: bool = False) -> Mask
     return fits
 
 
+def over_channels(operation: np.ufunc, values: Array) -> Array:
+    """(H, W, 1): `operation` folded over the channels. Much faster than numpy's reduction of a short axis."""
+    return reduce(operation, np.moveaxis(values, 2, 0))[..., None]  # type: ignore[no-any-return]
+
+
 def any_channel(mask: Mask) -> Mask:
-    """(H, W, 1): where any channel is set. Much faster than numpy's reduction over a short last axis."""
-    return sliding(np.logical_or, mask, mask.shape[2], 2)
+    return over_channels(np.logical_or, mask)
 
 
 def subsampled(mask: Mask, full: tuple[int, ...], small: tuple[int, ...]) -> Mask:

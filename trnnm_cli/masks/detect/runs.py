@@ -31,7 +31,7 @@ class Runs:
 
     def probes(self) -> Array:
         """(runs, PROBES): the columns at which each run is examined."""
-        return self.start[:, None] + ((self.stop - self.start)[:, None] * _PROBE_POSITIONS).astype(np.intp)
+        return np.asarray(self.start[:, None] + (self.stop - self.start)[:, None] * _PROBE_POSITIONS, np.intp)
 
 
 def signed(samples: Array) -> Array:
@@ -51,10 +51,14 @@ def exact_runs(plane: Array, shortest: int) -> Runs:
 def noisy_runs(plane: Array, shortest: int, noise: float) -> Runs:
     """Runs that stay within `noise` of one value, but for a few stray samples. One value to a row."""
     seed_rows, seed_values = _seeds(plane, shortest, 1.5 * noise, 2 * noise)
-    rows, first, count = np.unique(seed_rows, return_index=True, return_counts=True)
-    values = seed_values[np.lexsort((seed_values, seed_rows))][first + count // 2]
-    near = np.abs(np.ascontiguousarray(plane[rows]) - values[:, None]) <= noise
-    near[np.count_nonzero(near, axis=1) >= 0.85 * plane.shape[1]] = True
+    rows, count = np.unique(seed_rows, return_counts=True)
+    values = seed_values[np.lexsort((seed_values, seed_rows))][count.cumsum() - 1 - count // 2]  # medians
+    offsets = np.abs(np.ascontiguousarray(plane[rows]) - values[:, None])
+    near = offsets <= noise
+    # Colour that bleeds in from the sides takes parts of a whole line further off.
+    sparse = offsets[:, :: max(plane.shape[1] // 256, 1)]
+    parts = [(part <= 2 * noise).mean(axis=1) for part in np.array_split(sparse, 16, axis=1)]
+    near[((sparse <= noise).mean(axis=1) >= 0.6) & (np.min(parts, axis=0) >= 0.5)] = True
     bridged = sliding(np.logical_or, np.pad(near, ((0, 0), (3, 3))), 4, 1)
     line, start, stop = _stretches(sliding(np.logical_and, bridged, 4, 1), shortest)
     return Runs(rows[line], start, stop, values[line])

@@ -41,11 +41,11 @@ class Side:
     recurrence: Array
     """(runs,): how much of the picture beyond has the run's value again."""
     paper: Array
-    """(runs,): how much of it is at its lightest, or at its darkest."""
+    """(runs,): how much of it is at its lightest, or at its darkest, if the two are far apart."""
 
     def extent(self) -> Array:
         """The rows that the run's band takes up on this side, all along the run."""
-        return np.sort(self.depth, axis=1)[:, PROBES // 10] - 1
+        return np.asarray(np.sort(self.depth, axis=1)[:, PROBES // 10] - 1)
 
     def is_edge(self) -> Mask:
         return _count(self.outside) >= 0.9 * PROBES
@@ -57,10 +57,13 @@ class Side:
         """From 0 to 1: how well the depth holds along the run."""
         pairs = self.bounded[:, 3:] & self.bounded[:, :-3]
         level = pairs & (self.depth[:, 3:] == self.depth[:, :-3])
-        return self.is_bounded() * _count(level) / np.maximum(_count(pairs), 1)
+        return np.where(self.is_bounded(), _ratio(_count(level), _count(pairs)), 0)
 
-    def is_abrupt(self, value: Array) -> Mask:
-        return abrupt(value[:, None], self.first, self.second, self.live)
+    def abruptness(self, value: Array) -> Array:
+        return abruptness(value[:, None], self.first, self.second, self.live)
+
+    def contrast(self, value: Array) -> Array:
+        return np.asarray(_distance(self.first, value[:, None], self.live) / np.maximum(_count(self.live), 1))
 
     def is_alive(self, noise: Array) -> Mask:
         return alive(self.first, self.live, noise[:, None])
@@ -87,21 +90,19 @@ def alive(samples: Array, valid: Mask, noise: Array | float) -> Mask:
     return (levels >= FEWEST_LEVELS) & (_count(np.abs(ordered - median) <= noise) <= 0.5 * _count(valid))
 
 
-def abrupt(value: Array, first: Array, second: Array, valid: Mask) -> Mask:
-    """For each row: the first samples are about as far from `value` as those behind them."""
-    return _distance(first, value, valid) >= 0.85 * _distance(second, value, valid)
+def abruptness(value: Array, first: Array, second: Array, valid: Mask) -> Array:
+    """For each row: how far the first samples are from `value`, over how far those behind them are."""
+    return _ratio(_distance(first, value, valid), _distance(second, value, valid))
 
 
-def alike(plane: Array, runs: Runs, above: Side, below: Side) -> Mask:
-    """The two sides differ not much more than rows that are as far apart within either side."""
+def mismatch(plane: Array, runs: Runs, above: Side, below: Side) -> Array:
+    """How much the sides differ, over how much rows as far apart within them do: near 1 in one picture."""
     rows, columns, valid = runs.row[:, None], runs.probes(), above.live & below.live
     apart = above.live_depth + below.live_depth
     higher = signed(plane[np.maximum(rows - above.live_depth - apart, 0), columns])
     lower = signed(plane[np.minimum(rows + below.live_depth + apart, len(plane) - 1), columns])
     within = _distance(above.first, higher, valid) + _distance(below.first, lower, valid)
-    return (
-        _distance(above.first, below.first, valid) <= np.minimum(0.75 + apart.min(axis=1) / 64, 1.25) * within
-    )
+    return _ratio(_distance(above.first, below.first, valid), within / 2)
 
 
 def side_of(plane: Array, runs: Runs, direction: int, noise: float) -> Side:
@@ -120,7 +121,8 @@ def _walk(plane: Array, runs: Runs, direction: int, noise: float, reach: int) ->
     rows = runs.row + direction * np.arange(1, reach + 1)[:, None]
     inside = ((rows >= 0) & (rows < len(plane)))[..., None]
     samples = signed(plane[rows.clip(0, len(plane) - 1)[..., None], runs.probes()])  # (reach, runs, PROBES)
-    other = inside & (np.abs(samples - runs.value[:, None]) > noise)
+    offset = np.abs(samples - runs.value[:, None])
+    other = inside & (offset > noise)
     uneven = inside & (np.ptp(samples, axis=2, keepdims=True) > 2 * noise)
     live = other & uneven
 
@@ -136,6 +138,9 @@ def _walk(plane: Array, runs: Runs, direction: int, noise: float, reach: int) ->
     def share_beyond(mask: Mask) -> Array:
         return np.asarray((beyond & mask).sum(axis=(0, 2)) / np.maximum(beyond.sum(axis=(0, 2)), 1))
 
+    paper = np.maximum(
+        share_beyond(samples >= lightest - 2 * noise), share_beyond(samples <= darkest + 2 * noise)
+    )
     levels = (
         np.take_along_axis(samples, at.clip(max=reach - 1)[None], axis=0)[0]
         for at in (first, np.where(second < reach, second, first))
@@ -148,10 +153,8 @@ def _walk(plane: Array, runs: Runs, direction: int, noise: float, reach: int) ->
         live_depth=first.astype(np.intp) + 1,
         first=next(levels),
         second=next(levels),
-        recurrence=share_beyond(~other),
-        paper=np.maximum(
-            share_beyond(samples >= lightest - 2 * noise), share_beyond(samples <= darkest + 2 * noise)
-        ),
+        recurrence=share_beyond(offset <= noise / 3),
+        paper=paper * (lightest - darkest > 8 * noise)[:, 0],
     )
 
 
@@ -161,3 +164,8 @@ def _distance(one: Array, other: Array, valid: Mask) -> Array:
 
 def _count(mask: Mask) -> Array:
     return np.asarray(mask.sum(axis=1))
+
+
+def _ratio(part: Array, whole: Array) -> Array:
+    """1 where there is nothing to compare with."""
+    return np.asarray(np.divide(part, whole, out=np.ones(len(whole)), where=whole > 0))

@@ -4,12 +4,12 @@ import numpy as np
 
 from trnnm_cli.frames import Array, Mask
 from trnnm_cli.masks.detect.runs import signed
-from trnnm_cli.masks.detect.sides import abrupt, alive
+from trnnm_cli.masks.detect.sides import abruptness, alive
 from trnnm_cli.masks.shapes import dilated
 from trnnm_cli.masks.voids import WIDEST_GAP
 
 SAMPLED_COLUMNS = 48
-FEWEST_EDGES = 24
+FEWEST_EDGES, MOST_EDGES = 24, 400
 VOTES = 8
 """Points on each side of a sample, along the gaps, that say whether it lies in one."""
 
@@ -43,7 +43,8 @@ def _pattern(plane: Array) -> tuple[float, float] | None:
     column, row = np.nonzero(filled[:, 1:] != filled[:, :-1])
     column, top, bottom = column[::2], row[::2], row[1::2]
     inner = (top >= 2) & (bottom < len(plane) - 1) & (bottom - top <= WIDEST_GAP)
-    column, top, bottom = column[inner], top[inner], bottom[inner]
+    chosen = np.flatnonzero(inner)[:: np.count_nonzero(inner) // MOST_EDGES + 1]
+    column, top, bottom = column[chosen], top[chosen], bottom[chosen]
     if len(column) < FEWEST_EDGES:
         return None
     slope, on_line = _slope(plane, value, top, column * stride)
@@ -52,7 +53,7 @@ def _pattern(plane: Array) -> tuple[float, float] | None:
     for near, far in ((top - 1, top - 2), (bottom, bottom + 1)):
         first, second = (signed(columns[column, at])[None] for at in (near, far))
         valid = on_line & (second != value)
-        if not (alive(first, valid, 0) & abrupt(signed(np.array(value)), first, second, valid)):
+        if not (alive(first, valid, 0) & (abruptness(signed(np.array(value)), first, second, valid) >= 0.85)):
             return None
     return value, slope
 
@@ -72,7 +73,7 @@ def _fill_value(columns: Array) -> float | None:
 
 
 def _slope(plane: Array, value: float, rows: Array, columns: Array) -> tuple[float | None, Mask]:
-    """The slope along which the given top edges go on, and which of them do; refined over ever longer ways."""
+    """The slope along which the given top edges go on, and which of them do, over ever longer ways."""
     height, width = plane.shape
     way, rises = 8, np.arange(-9, 10)
     side = np.where(columns < width / 2, 1, -1)

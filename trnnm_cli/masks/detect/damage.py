@@ -1,0 +1,105 @@
+"""The dead lines and scan gaps of one picture."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from trnnm_cli.frames import Array, Mask, Traits
+from trnnm_cli.masks.detect.bands import Rules
+from trnnm_cli.masks.detect.compression import has_jpeg_grid
+from trnnm_cli.masks.detect.lines import dead_lines
+from trnnm_cli.masks.detect.runs import WINDOW
+from trnnm_cli.masks.detect.slanted import scan_gaps
+from trnnm_cli.masks.finding import NOTHING
+from trnnm_cli.masks.samples import luma
+from trnnm_cli.masks.shapes import any_channel
+
+PICTURE_NOISE, VIDEO_NOISE = 12, 16
+"""Of 255 levels: how far JPEG and H.264 at everyday settings move most samples of a dead line."""
+
+
+@dataclass(frozen=True)
+class Damage:
+    """Masks with one channel or the picture's; None where there is no such damage."""
+
+    rows: Mask | None = None
+    columns: Mask | None = None
+    slanted: Mask | None = None
+    inexact: bool = False
+
+    @cached_property
+    def mask(self) -> Mask:
+        union = _either(_either(self.rows, self.columns), self.slanted)
+        return NOTHING if union is None else union
+
+    @cached_property
+    def pixels(self) -> int:
+        return int(np.count_nonzero(any_channel(self.mask)))
+
+    def counts(self, adjective: str) -> dict[str, int]:
+        """As `Finding.counts`."""
+        counts = {} if self.slanted is None else {"slanted scan gaps": 0}
+        for noun, lines, axis in (("row", self.rows, 1), ("column", self.columns, 0)):
+            if lines is not None:
+                lines = any_channel(lines if self.slanted is None else lines & ~self.slanted)
+                if count := int(np.count_nonzero(lines.sum(axis=axis, dtype=np.int32) >= 2 * WINDOW)):
+                    counts[f"{adjective} {noun}"] = count
+        return counts
+
+
+def damage_in(picture: Array, traits: Traits, *, drawn: bool) -> Damage:
+    """Searches the colours of a frame's first plane. In a `drawn` one, only whole lines count."""
+    exact = exact_damage(picture, drawn=drawn)
+    if exact.slanted is not None:
+        return exact
+    blurred = _blurred_lines(picture, traits, drawn)
+    if blurred.pixels <= 1.1 * exact.pixels:  # where lines are exact, so is their outline
+        return exact
+    return Damage(_either(exact.rows, blurred.rows), _either(exact.columns, blurred.columns), inexact=True)
+
+
+def exact_damage(picture: Array, *, drawn: bool) -> Damage:
+    return Damage(*dead_lines(picture, Rules(whole_only=drawn)), scan_gaps(picture))
+
+
+def is_drawn(picture: Array) -> bool:
+    """Charts, pages and icons are largely flat, and full of short lines that belong there."""
+    stride = max(min(picture.shape[:2]) // 64, 1)
+    same = picture[:-5:stride, :-7:stride] == picture[5::stride, 7::stride]
+    return bool(same.size and same.all(axis=2).mean() > 0.45)
+
+
+def _blurred_lines(picture: Array, traits: Traits, drawn: bool) -> Damage:
+    """Dead lines after compression, which keeps them flat in luma only, and only roughly."""
+    grey = _grey_levels(picture, traits)
+    if grey is None:
+        return Damage()
+    video = traits.colour == "yuv"
+    compressed = video or traits.lossy or has_jpeg_grid(grey)
+    rules = Rules(drawn, VIDEO_NOISE if video else PICTURE_NOISE, extremes_only=not compressed)
+    return Damage(*dead_lines(grey[..., None], rules))
+
+
+def _grey_levels(picture: Array, traits: Traits) -> Array | None:
+    """(H, W) uint8 luma, or None if the picture has none."""
+    if picture.shape[2] == 1 or traits.colour in ("yuv", "lab"):
+        grey = picture[..., 0]
+    elif picture.shape[2] == 3:
+        grey = luma(picture)
+    elif traits.colour == "cmyk":
+        grey = np.maximum(luma(picture), picture[..., 3])
+    else:
+        return None
+    black, white = traits.value_range or (float(grey.min()), float(grey.max()))
+    if grey.dtype == np.uint8 and white == 255:
+        return grey
+    if not 1e-30 < white - black < 1e30:
+        return None
+    levels = np.subtract(grey, black, dtype=np.float32)
+    levels *= 255 / (white - black)
+    return np.asarray(levels.round(out=levels), np.uint8)
+
+
+def _either(one: Mask | None, other: Mask | None) -> Mask | None:
+    return other if one is None else one if other is None else one | other

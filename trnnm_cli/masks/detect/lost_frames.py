@@ -1,0 +1,58 @@
+"""Blank frames in the middle of a shot."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from trnnm_cli.frames import Array, Frame, Traits
+from trnnm_cli.masks.detect.damage import is_drawn
+from trnnm_cli.masks.samples import colours
+
+LONGEST_LOSS = 3
+"""Frames. A longer blank is taken to be meant."""
+
+
+def with_lost_flags(frames: Iterable[Frame], traits: Traits) -> Iterator[tuple[Frame, bool]]:
+    """Each frame, and whether it is lost: blank, between two that show the same scene."""
+    before: Array | None = None
+    blanks: list[Frame] = []
+    for frame in frames:
+        picture = colours(frame[0], traits)
+        blank = _is_blank(picture, traits)
+        if blank and before is not None and len(blanks) < LONGEST_LOSS:
+            blanks.append(frame)
+            continue
+        lost = (
+            bool(blanks)
+            and not blank
+            and before is not None
+            and _same_scene(before, picture, colours(blanks[0][0], traits))
+        )
+        yield from ((held, lost) for held in blanks)
+        yield frame, False
+        before, blanks = None if blank else picture, []
+    yield from ((held, False) for held in blanks)
+
+
+def _thumbnail(picture: Array) -> Array:
+    stride = max(min(picture.shape[:2]) // 64, 1)
+    thumbnail = picture[::stride, ::stride].astype(float)
+    return np.where(np.abs(thumbnail) < 1e100, thumbnail, 0)
+
+
+def _is_blank(picture: Array, traits: Traits) -> bool:
+    low, high = traits.value_range or (0, 0)
+    noise = traits.lossy * (high - low) / 32
+    if np.ptp(_thumbnail(picture), axis=(0, 1)).max() > noise:
+        return False
+    return all(float(plane.max()) - float(plane.min()) <= noise for plane in np.moveaxis(picture, 2, 0))
+
+
+def _same_scene(before: Array, after: Array, blank: Array) -> bool:
+    """Unrelated pictures differ by more than their own detail. A drawing may be meant to blink."""
+    if not before.shape == after.shape == blank.shape:
+        return False
+    one, other = _thumbnail(before), _thumbnail(after)
+    change = np.abs(one - other).mean()
+    detail = np.abs(one - one.mean(axis=(0, 1))).mean()
+    return bool(change < 0.8 * detail and not is_drawn(before))
