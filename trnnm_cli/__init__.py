@@ -1,1 +1,35 @@
-"""Restore missing stripes and pixels in images and videos."""
+"""Restore missing stripes and pixels in images and videos.
+
+`inpaint`, `complete`, `inpaint_file` and the exceptions are public; every submodule is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from trnnm_cli.errors import InputError, OutputError, TrnnmError, UsageError
+from trnnm_cli.version import __version__
+
+if TYPE_CHECKING:
+    from trnnm_cli.api import Result, complete, inpaint
+    from trnnm_cli.jobs.api import inpaint_file
+
+__all__ = [
+    "InputError",
+    "OutputError",
+    "Result",
+    "TrnnmError",
+    "UsageError",
+    "__version__",
+    "complete",
+    "inpaint",
+    "inpaint_file",
+]
+
+# Loaded on first use, so that the command line starts without numpy.
+_HOMES = {"Result": "api", "complete": "api", "inpaint": "api", "inpaint_file": "jobs.api"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,0 +1,45 @@
+"""Hiding known samples in gaps shaped like the real ones, where a fill can be checked."""
+
+import numpy as np
+from scipy import ndimage
+
+from trnnm_cli.frames import Array, Mask
+
+SHARE = 0.2  # of the known samples, at most: more would make the gaps much harder than the real ones
+_SHIFTS = 8
+_FEWEST = 12
+
+
+def hide(missing: Mask, unknown: Mask) -> Mask | None:
+    """Known samples under a shifted copy of the gaps, or None if too few can be spared.
+
+    Both masks are (frames, height, width, channels), and `unknown` includes `missing`.
+    """
+    random = np.random.default_rng(0)
+    known = ~unknown
+    apart = ~ndimage.maximum_filter(unknown, (1, 3, 3, 1))
+    shifts = random.integers(0, missing.shape[:3], (_SHIFTS, 3))
+    shifts[:, 1:] += np.arange(_SHIFTS)[:, None] % 2 - shifts[:, 1:] % 2  # both parities, for interlacing
+    copies = (np.roll(missing, shift, (0, 1, 2)) & known for shift in shifts)
+    # A hidden gap that touches a real one widens it, so those that lie apart count double.
+    hidden = max(copies, key=lambda copy: np.count_nonzero(copy) + np.count_nonzero(copy & apart))
+
+    static = (missing == missing[0]).all()
+    neighbours = ndimage.generate_binary_structure(4, 1)
+    neighbours[[0, 2]] &= static
+    labels, count = ndimage.label(hidden, neighbours)
+    order = random.permutation(count) + 1
+    sizes = np.bincount(labels.ravel())[order]
+    chosen = np.zeros(count + 1, bool)
+    chosen[order] = sizes.cumsum() - sizes < SHARE * np.count_nonzero(known)
+    hidden = chosen[labels]
+    spared = (known & ~hidden).any((0, 1, 2)).all()
+    return hidden if spared and np.count_nonzero(hidden) >= _FEWEST else None
+
+
+def difficulty(unknown: Mask) -> Array:
+    """A measure of the squared error to expect at each sample, from the shape of the gaps alone."""
+    known = (~unknown).astype(np.float32)
+    near, far = (ndimage.gaussian_filter(known, (0.5, reach, reach, 0)) for reach in (1, 4))
+    result: Array = (near + 0.1 * far + 1e-3) ** -1.0
+    return result

@@ -1,0 +1,57 @@
+"""Which solver restores a tile, and how each wants its tiles."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from trnnm_cli.frames import Array, Mask, Progress
+from trnnm_cli.restore.blend import blend
+from trnnm_cli.restore.recipes import recipe_for
+from trnnm_cli.restore.scaling import Scale
+from trnnm_cli.restore.settings import Settings
+from trnnm_cli.restore.tiles import Tiling
+from trnnm_cli.solvers.patch.solver import refine
+from trnnm_cli.solvers.smooth import smooth_fill
+
+LOCAL_METHODS = ("patch", "smooth")
+"""These look only near a gap. The others model a whole tile as one tensor."""
+
+
+@dataclass(frozen=True)
+class Restored:
+    """One tile's result, as float64 in the file's units."""
+
+    data: Array
+    details: dict[str, object] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    weights: dict[str, float] = field(default_factory=dict)
+
+
+def tiling_for(settings: Settings, height: int, width: int, is_clip: bool) -> Tiling:
+    if settings.method in LOCAL_METHODS:
+        if is_clip:
+            return Tiling(side=192, overlap=16, frames=24, margin=16, halve=True)
+        return Tiling(side=352, overlap=24, margin=96 if settings.effort == "best" else 24)
+    # A picture of the paper's sizes stays whole; a larger one is cut to about those.
+    whole, side = (192 * 192, 160) if is_clip else (512 * 512, 256)
+    return Tiling(side=max(height, width, side) if height * width <= whole else side, overlap=24, frames=32)
+
+
+def restore_tile(samples: Array, unknown: Mask, settings: Settings, progress: Progress) -> Restored:
+    """Fills the `unknown` ones of (frames, height, width, channels) samples, without reading them."""
+    scale = Scale.of(samples, unknown)
+    scaled = scale.apply(samples, unknown)
+    if settings.effort == "best":
+        data, weights = blend(scaled, unknown, progress)
+        return Restored(scale.undo(data), weights=weights)
+    start = smooth_fill(scaled, unknown)
+    if settings.effort:
+        return Restored(scale.undo(refine(start, unknown, recipe_for(settings.effort, len(start)), progress)))
+    if settings.method == "smooth":
+        return Restored(scale.undo(start))
+
+    from trnnm_cli.restore.tensors import solve_tile  # its imports would slow the default's start
+
+    solution = solve_tile(np.where(unknown, scale.undo(start), samples), unknown, settings, progress)
+    details = solution.details | {"iterations": solution.iterations, "converged": solution.converged}
+    return Restored(solution.data, details, solution.warnings)

@@ -1,0 +1,38 @@
+"""What the channels of a picture share."""
+
+import numpy as np
+
+from trnnm_cli.frames import Array, Mask
+from trnnm_cli.solvers.smooth import fill_channel
+
+_SWEEPS = 2
+_RIDGE = 1e-3
+
+
+def detail_covariance(samples: Array, known: Mask) -> Array:
+    """The channels' covariance over steps between neighbouring pixels, both known where there are such.
+
+    `samples` is (channels, frames, height, width) and `known` (frames, height, width).
+    """
+    channels = len(samples)
+    covariance, count = np.zeros((channels, channels)), 0
+    for ahead, behind in ((np.s_[..., 1:, :], np.s_[..., :-1, :]), (np.s_[..., 1:], np.s_[..., :-1])):
+        valid = known[ahead] & known[behind]
+        detail = ((samples[ahead] - samples[behind]) * valid).reshape(channels, -1)
+        covariance += detail @ detail.T
+        count += np.count_nonzero(valid)
+    if count == 0 and not known.all():
+        return detail_covariance(samples, np.ones_like(known))
+    return covariance / max(count, 1)
+
+
+def borrow_detail(samples: Array, missing: Mask) -> None:
+    """Refills each channel's gaps in place with the detail that the other channels predict there."""
+    covariance = detail_covariance(samples, ~missing.any(0))
+    precision = np.linalg.inv(covariance + np.diag(_RIDGE * covariance.diagonal() + 1e-12))
+    slopes = (np.eye(len(samples)) - precision / precision.diagonal()[:, None]).astype(np.float32)
+    for _ in range(_SWEEPS):
+        for channel, gaps, slope in zip(samples, missing, slopes, strict=True):
+            if gaps.any():
+                predicted = np.tensordot(slope, samples, 1)
+                np.copyto(channel, predicted + fill_channel(channel - predicted, gaps), where=gaps)
