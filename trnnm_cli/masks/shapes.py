@@ -46,6 +46,11 @@ def covered_by_squares(mask: Mask, side: int, *, overhang: bool = False) -> Mask
     return fits
 
 
+def surrounds(mask: Mask) -> bool:
+    """Whether `mask` runs along all four edges."""
+    return all(edge.all() for edge in (mask[0], mask[-1], mask[:, 0], mask[:, -1]))
+
+
 def over_channels(operation: np.ufunc, values: Array) -> Array:
     """(H, W, 1): `operation` folded over the channels. Much faster than numpy's reduction of a short axis."""
     return reduce(operation, np.moveaxis(values, 2, 0))[..., None]  # type: ignore[no-any-return]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from trnnm_cli.frames import Mask
-from trnnm_cli.masks.shapes import covered_by_squares, dilated
+from trnnm_cli.masks.shapes import covered_by_squares, dilated, surrounds
 
 WIDEST_GAP = 64
 """Pixels. The widest dead line that is looked for, and the default of --max-gap where it has one."""
@@ -26,8 +26,7 @@ def empty_areas(holes: Mask, max_gap: int | None) -> Mask:
     def empty(plane: Mask) -> Mask:
         # Beyond the edge there is no data either, so even the thin tips of a border are wide.
         wide = covered_by_squares(plane, side, overhang=True)
-        all_round = all(edge.all() for edge in (plane[0], plane[-1], plane[:, 0], plane[:, -1]))
-        if max_gap or not all_round:
+        if max_gap or not surrounds(plane):
             wide = _parts_holding(covered_by_squares(wide, depth), wide)
         return _with_rims(wide, plane)
 

@@ -12,7 +12,7 @@ from trnnm_cli.masks.detect.lost_frames import with_lost_flags
 from trnnm_cli.masks.detect.runs import signed
 from trnnm_cli.masks.finding import NOTHING, Finding
 from trnnm_cli.masks.samples import colours, declared_gaps, luma, transparent
-from trnnm_cli.masks.shapes import any_channel, upsampled
+from trnnm_cli.masks.shapes import any_channel, surrounds, upsampled
 
 
 def searched(frames: Iterable[Frame], traits: Traits) -> Iterator[tuple[Frame, Finding]]:
@@ -40,6 +40,8 @@ class _Search:
             return dropouts
         drawn = cut_out or is_drawn(picture)
         damage = self._with_lasting_lines(picture, damage_in(picture, traits, drawn=drawn))
+        if cut_out and _share(transparent(frame[0]), damage.mask) > 0.5:  # the background, once more
+            return Finding(NOTHING)
         holes, counts = _in_all_channels(damage.mask, traits), damage.counts("dead")
         if len(frame) > 1 and (chroma := Damage(*dead_lines(frame[1], Rules(whole_only=True)))).pixels:
             holes = _with_chroma(holes, chroma.mask, frame[0].shape)
@@ -71,7 +73,8 @@ def _dropouts(plane: Array, traits: Traits) -> Finding | None:
     grey = (luma(plane) if traits.colour == "rgb" else plane[..., 0]).astype(np.float32)[..., None]
     grey[clear] = grey.min() - np.ptp(grey)  # whatever lies under the transparency
     damage = exact_damage(grey, drawn=is_drawn(grey))
-    if _share(damage.mask, clear) < 0.8:
+    is_background = damage.slanted is None and surrounds(clear)
+    if is_background or _share(damage.mask, clear) < 0.8:
         return None
     # Scan gaps leave crumbs at their tips, which are no less transparent.
     return Finding(clear, damage.counts("transparent"), empty=damage.slanted is not None, make_opaque=True)

@@ -6,7 +6,7 @@ from trnnm_cli.frames import Array, Mask
 from trnnm_cli.masks.detect.runs import signed
 from trnnm_cli.masks.detect.sides import abruptness, alive
 from trnnm_cli.masks.shapes import dilated
-from trnnm_cli.masks.voids import WIDEST_GAP
+from trnnm_cli.masks.voids import WIDEST_GAP, empty_areas
 
 SAMPLED_COLUMNS = 48
 FEWEST_EDGES, MOST_EDGES = 24, 400
@@ -23,10 +23,14 @@ def scan_gaps(picture: Array) -> Mask | None:
         patterns = [_pattern(view[..., channel]) for channel in range(view.shape[2])]
         if pattern := next(filter(None, patterns), None):
             gaps = np.zeros_like(view, bool)
+            everywhere = np.ones_like(view[..., :1], bool)
             # A channel too dark to prove its own gaps shares those of the others.
             for channel, own in enumerate(patterns):
                 value, slope = own or pattern
-                gaps[..., channel] = _along(view[..., channel] == value, slope)
+                filled = view[..., channel] == value
+                gaps[..., channel] = _along(filled, slope)
+                everywhere[..., 0] &= filled
+            gaps |= empty_areas(everywhere, None)
             return gaps.transpose(axes)
     return None
 
@@ -114,4 +118,7 @@ def _along(filled: Mask, slope: float) -> Mask:
             count += shifted(misses, side * vote)
         keep |= (count == 0) & ~shifted(outside, side * VOTES)
         total += count
-    return filled & (keep | (total <= 1))
+    gaps = filled & (keep | (total <= 1))
+    for _ in range(4):  # gaps that widen have edges of another slope
+        gaps = filled & dilated(gaps, 1, axes=(0,))
+    return gaps

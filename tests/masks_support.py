@@ -1,0 +1,75 @@
+"""What the mask tests share: running the finder on arrays, and compressing them."""
+
+import io
+from types import SimpleNamespace
+
+import numpy as np
+from PIL import Image
+
+from trnnm_cli.frames import Traits
+from trnnm_cli.masks.finder import GapFinder
+from trnnm_cli.masks.options import MaskOptions
+
+
+def traits_of(samples, **changes):
+    channels = np.atleast_3d(samples).shape[2]
+    limits = np.iinfo(samples.dtype) if samples.dtype.kind in "iu" else None
+    usual = {
+        "colour": {1: "grey", 3: "rgb", 4: "rgb"}.get(channels, "bands"),
+        "alpha": channels == 4,
+        "value_range": limits and (limits.min, limits.max),
+    }
+    return Traits(**usual | changes)
+
+
+def marked_clip(frames, spec="auto", *, traits=None, drawing=None, **options):
+    """Runs the finder. Frames are arrays or tuples of planes; the masks come back at full shape."""
+    frames = [frame if isinstance(frame, tuple) else (np.atleast_3d(frame),) for frame in frames]
+    finder = GapFinder(MaskOptions(spec, **options), traits or traits_of(frames[0][0]), drawing)
+    results = list(finder.mark(iter(frames)))
+    assert len(results) == len(frames)
+    for frame, gaps in results:
+        for plane, missing, void in zip(frame, gaps.missing, gaps.void, strict=True):
+            assert {missing.shape, void.shape} <= {plane.shape, (*plane.shape[:2], 1)}
+            assert not (missing & void).any()
+    return [
+        SimpleNamespace(
+            frame=frame,
+            missing=np.broadcast_to(gaps.missing[0], frame[0].shape),
+            pixels=gaps.missing[0].any(axis=2),
+            void=gaps.void[0].any(axis=2),
+            chroma=gaps.missing[-1],
+            found=finder.found,
+            warnings=finder.warnings,
+        )
+        for frame, gaps in results
+    ]
+
+
+def marked(frame, spec="auto", **options):
+    return marked_clip([frame], spec, **options)[0]
+
+
+def painted(picture, mask, value):
+    damaged = picture.copy()
+    damaged[mask] = value
+    return damaged
+
+
+def region(shape, *parts):
+    """An (H, W) mask that is set in each of the `np.s_` parts."""
+    mask = np.zeros(shape[:2], bool)
+    for part in parts:
+        mask[part] = True
+    return mask
+
+
+def through_jpeg(picture, quality=90):
+    file = io.BytesIO()
+    Image.fromarray(picture).save(file, "JPEG", quality=quality)
+    return np.array(Image.open(file))
+
+
+def precision_and_recall(found, truth):
+    hits = np.count_nonzero(found & truth)
+    return hits / max(np.count_nonzero(found), 1), hits / np.count_nonzero(truth)
