@@ -1,0 +1,93 @@
+"""A written mask, fed back, gives the result of the mask that it was written from."""
+
+import numpy as np
+import pytest
+from jobs_support import decoded, load, make_video, panning_clip, save
+from support import photo
+
+from trnnm_cli.errors import UsageError
+from trnnm_cli.jobs.api import inpaint_file
+from trnnm_cli.jobs.listener import Listener
+from trnnm_cli.jobs.masking import write_mask
+from trnnm_cli.jobs.plan import output_target
+from trnnm_cli.jobs.recipe import Recipe
+
+
+def masked(input, output=None, damaged=None, **options):
+    recipe = Recipe.from_options(**options)
+    damaged = damaged and output_target(input, damaged, recipe, "damaged")
+    return write_mask(input, output_target(input, output, recipe, "mask"), damaged, recipe, Listener())
+
+
+def restored(input, output, **options):
+    return inpaint_file(input, input.with_name(output), method="smooth", estimate=False, **options).output
+
+
+@pytest.fixture
+def clip(tmp_path):
+    np.save(tmp_path / "a.npy", panning_clip(3))
+    return tmp_path / "a.npy"
+
+
+@pytest.fixture
+def channel_gaps(tmp_path):
+    samples = photo(size=(24, 32)).astype(np.float32)
+    samples[4, :, 0] = samples[9, :, 2] = np.nan
+    np.save(tmp_path / "a.npy", samples)
+    return tmp_path / "a.npy"
+
+
+@pytest.mark.parametrize("name", ["m.npy", "m.tif", "m.png", "m.mkv"])
+@pytest.mark.parametrize("static", [False, True])
+def test_masks_of_a_clip_survive(clip, name, static):
+    options = {"mask": "stripes", "stripes": "both", "static": static}
+    result = masked(clip, clip.with_name(name), **options)
+    assert result.warnings == []
+    fed_back, direct = restored(clip, "1.npy", mask=result.mask), restored(clip, "2.npy", **options)
+    assert np.array_equal(np.load(fed_back), np.load(direct))
+
+
+def test_an_array_of_masks_is_boolean_with_one_for_each_frame(clip):
+    result = masked(clip, mask="stripes", missing_rate=0.25)
+    masks = np.load(result.mask)
+    assert (result.mask.name, masks.dtype, masks.shape) == ("a.mask.npy", bool, (3, 24, 32))
+    assert masks.mean() == result.missing_rate == 0.25
+
+
+@pytest.mark.parametrize("name", [None, "m.tif"])
+def test_masks_of_single_channels_survive(channel_gaps, name):
+    result = masked(channel_gaps, name and channel_gaps.with_name(name))
+    fed_back, direct = restored(channel_gaps, "1.npy", mask=result.mask), restored(channel_gaps, "2.npy")
+    assert np.array_equal(np.load(fed_back), np.load(direct))
+
+
+def test_a_picture_that_merges_channels_says_so(channel_gaps):
+    result = masked(channel_gaps, channel_gaps.with_name("m.png"))
+    assert np.flatnonzero(load(result.mask).all(axis=1)).tolist() == [4, 9]
+    assert ".npy" in result.warnings[0]
+
+
+def test_transparent_gaps_come_back_opaque(tmp_path):
+    samples = np.dstack([photo(size=(24, 32)), np.full((24, 32), 255, np.uint8)])
+    samples[7] = 0
+    input = save(tmp_path / "a.png", samples)
+    fed_back = restored(input, "1.png", mask=masked(input, mask="alpha").mask)
+    assert np.abs(load(fed_back) - load(restored(input, "2.png", mask="alpha")).astype(int)).max() <= 1
+
+
+def test_a_damaged_video_and_its_mask_repeat_the_simulation(tmp_path):
+    clip = make_video(tmp_path / "a.mkv", "-c:v", "ffv1", "-pix_fmt", "yuv420p", size="33x25")
+    result = masked(clip, damaged=tmp_path / "broken.mkv", mask="stripes")
+    assert decoded(result.damaged) != decoded(clip)
+    fed_back, direct = (
+        restored(result.damaged, "1.mkv", mask=result.mask),
+        restored(clip, "2.mkv", mask="stripes"),
+    )
+    assert decoded(fed_back) == decoded(direct)
+
+
+@pytest.mark.parametrize(("output", "damaged"), [("a.png", None), ("m.png", "a.png"), ("m.png", "m.png")])
+def test_neither_file_replaces_the_input_or_the_other(tmp_path, output, damaged):
+    with pytest.raises(UsageError, match="would"):
+        masked(save(tmp_path / "a.png"), tmp_path / output, damaged and tmp_path / damaged, mask="stripes")
+    assert [path.name for path in tmp_path.iterdir()] == ["a.png"]

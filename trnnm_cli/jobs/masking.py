@@ -1,0 +1,184 @@
+"""Writes the mask that a run would use, and the input with that damage done."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from trnnm_cli.errors import OutputError
+from trnnm_cli.frames import Frame, Gaps, Mask, Traits
+from trnnm_cli.jobs.damage import damaged
+from trnnm_cli.jobs.listener import Listener
+from trnnm_cli.jobs.outputs import Output
+from trnnm_cli.jobs.reading import open_drawing, open_source
+from trnnm_cli.jobs.recipe import Recipe
+from trnnm_cli.jobs.scratch import publish, writing
+from trnnm_cli.jobs.target import Guard, Target, usual_extension
+from trnnm_cli.masks.finder import Drawing, GapFinder
+from trnnm_cli.masks.samples import no_data
+from trnnm_cli.masks.shapes import any_channel, subsampled
+from trnnm_cli.media.files import default_extension
+from trnnm_cli.media.options import VIDEO_FORMATS, Encoding
+from trnnm_cli.media.source import ArraySource, Source, Written
+
+KEEP_CHANNELS = ("npy", "tiff")
+KEEP_EVERY_FRAME = (*VIDEO_FORMATS, "sequence")
+
+
+@dataclass(frozen=True)
+class MaskResult:
+    mask: Path
+    damaged: Path | None
+    found: str | None
+    missing_rate: float
+    unfilled: int
+    warnings: list[str]
+
+
+def write_mask(
+    input: Path, target: Target, damaged_target: Target | None, recipe: Recipe, listener: Listener
+) -> MaskResult:
+    """Goes through the input twice: what the masks have in common decides how they are stored."""
+    with ExitStack() as stack:
+        source = open_source(input, recipe.limits, stack)
+        survey = _Survey(source, recipe, open_drawing(recipe, source, stack))
+        guard = Guard([input, *recipe.companions])
+        if target.format:
+            guard.claim(target.path, "the mask")
+        outputs, notes = [], []
+        if damaged_target:
+            guard.claim(damaged_target.settled(default_extension(source))[0], "the damaged file")
+            outputs.append(Output(damaged_target, source, recipe.encoding, stack))
+            frames = survey.damaged_frames(outputs[0].format, listener)
+            notes += _notes(outputs[0].write(source, frames), "damaged file")
+        else:
+            for _ in survey.marked(listener):
+                pass
+        if not target.format:
+            path, format = target.settled(usual_extension(survey.best_format()))
+            target = replace(target, path=path, format=format)
+            guard.claim(target.path, "the mask")
+        assert target.format
+        masks = survey.masks(target.format)
+        output = Output(target, masks, Encoding(), stack)
+        if target.format == "npy":
+            _write_array(masks, output)
+        else:
+            notes += _notes(output.write(masks, masks.frames()), "mask")
+        publish(*(other.draft for other in outputs), output.draft)
+    return MaskResult(
+        target.path,
+        outputs[0].draft.destination if outputs else None,
+        survey.finder.found,
+        survey.missing / survey.samples,
+        survey.void,
+        [*survey.finder.warnings, *survey.losses(target.format), *notes],
+    )
+
+
+class _Survey:
+    """Learns, in one pass, whether the masks differ between channels and between frames."""
+
+    def __init__(self, source: Source, recipe: Recipe, drawing: Drawing | None) -> None:
+        self._source = source
+        self.finder = GapFinder(recipe.mask, source.traits, drawing)
+        self.samples = self.missing = self.void = self._frames = 0
+        self._per_channel = self._per_frame = self._per_plane = self._plain_void = False
+
+    def marked(self, listener: Listener) -> Iterator[tuple[Frame, Gaps]]:
+        first = None
+        for frame, gaps, mask in self._stream():
+            first = mask if first is None else first
+            self._per_frame |= not np.array_equal(mask, first)
+            self._per_channel |= mask.shape[2] > 1
+            self._per_plane |= len(frame) > 1 and not np.all(
+                gaps.missing[1] == subsampled(mask, frame[0].shape, frame[1].shape)
+            )
+            declared = no_data(frame[0], self._source.traits)
+            self._plain_void |= bool(np.any(gaps.void[0] if declared is None else gaps.void[0] & ~declared))
+            for plane, missing, void in zip(frame, gaps.missing, gaps.void, strict=True):
+                self.samples += plane.size
+                self.missing += int(np.count_nonzero(np.broadcast_to(missing, plane.shape)))
+                self.void += int(np.count_nonzero(np.broadcast_to(void, plane.shape)))
+            self._frames += 1
+            total = self._source.frame_count
+            listener.progress(self._frames / total / 2 if total else None)
+            yield frame, gaps
+
+    def damaged_frames(self, format: str, listener: Listener) -> Iterator[Frame]:
+        for index, (frame, gaps) in enumerate(self.marked(listener)):
+            yield self._source.snap(damaged(frame, gaps, self._source.traits), index, format)
+
+    def best_format(self) -> str:
+        if self._per_channel or (self._per_frame and self._source.format == "npy"):
+            return "npy"
+        if self._per_frame:
+            return "mkv" if self._source.format in VIDEO_FORMATS else "tiff"
+        return "png"
+
+    def masks(self, format: str) -> Source:
+        """White where samples are missing. A mask that all frames share is stored once."""
+        per_channel = self._per_channel and format in KEEP_CHANNELS
+        count = self._frames if self._per_frame or format in KEEP_EVERY_FRAME else 1
+
+        def frames() -> Iterator[Frame]:
+            for _, (frame, _, mask) in zip(range(count), self._stream(), strict=False):
+                mask = np.broadcast_to(mask, frame[0].shape) if per_channel else any_channel(mask)
+                yield (mask * np.uint8(255),)
+
+        traits = Traits("bands" if per_channel else "grey", value_range=(0, 255))
+        height, width = self._source.height, self._source.width
+        return ArraySource(
+            frames, traits, height=height, width=width, frame_count=count, is_clip=count > 1, name="the mask"
+        )
+
+    def losses(self, format: str) -> Iterator[str]:
+        """The ways in which the stored mask says less than was found."""
+        if self._per_plane:
+            yield "luma and chroma have different gaps; the mask marks every pixel with a gap in either"
+        elif self._per_channel and format not in KEEP_CHANNELS:
+            yield f"the channels have different gaps, which a {format} mask merges; write .npy to keep them"
+        if self._plain_void:
+            yield "a mask cannot mark what is left alone; given as --mask, it makes those samples known"
+
+    def _stream(self) -> Iterator[tuple[Frame, Gaps, Mask]]:
+        # Transparent gaps come out of the finder opaque; in a mask, their alpha is missing instead.
+        originals = self._source.frames() if self._source.traits.alpha else None
+        for frame, gaps in self.finder.mark(self._source.frames()):
+            mask = _whole_frame_mask(frame, gaps)
+            if originals:
+                mask = np.broadcast_to(mask, frame[0].shape).copy()
+                mask[..., -1] |= next(originals)[0][..., -1] < frame[0][..., -1]
+            yield frame, gaps, mask[..., :1] if np.all(mask == mask[..., :1]) else mask
+
+
+def _whole_frame_mask(frame: Frame, gaps: Gaps) -> Mask:
+    """The gaps of all planes, at the size of the first."""
+    if len(frame) == 1:
+        return gaps.missing[0]
+    luma, chroma = map(any_channel, gaps.missing)
+    chroma_only = chroma & ~subsampled(luma, frame[0].shape, frame[1].shape)
+    rows, columns = (
+        np.arange(n) // -(-n // m) for n, m in zip(luma.shape[:2], chroma.shape[:2], strict=True)
+    )
+    return np.asarray(luma | chroma_only[rows][:, columns])
+
+
+def _write_array(masks: Source, output: Output) -> None:
+    """Booleans as (H, W) or (T, H, W), or with the input's channels if those differ."""
+    first = next(masks.frames())[0]
+    shape = first.shape if first.shape[2] > 1 else first.shape[:2]
+    header = {"descr": "|b1", "fortran_order": False, "shape": (masks.frame_count,) * masks.is_clip + shape}
+    with writing(output.draft.destination), output.draft.path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        for (mask,) in masks.frames():
+            if mask.shape != first.shape:
+                raise OutputError("pages of different sizes do not fit in one array; write the mask as .tif")
+            file.write(mask.astype(bool).tobytes())
+
+
+def _notes(written: Written, what: str) -> list[str]:
+    lossy = [f"the {what} is lossy, which smears its gaps; .png and .mkv are exact"] * written.lossy
+    return [*lossy, *written.notes]

@@ -1,0 +1,40 @@
+"""Chooses where tasks run, and shares the cores between workers and the solvers' threads."""
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+from trnnm_cli.errors import UsageError
+from trnnm_cli.jobs.listener import Listener
+from trnnm_cli.jobs.tasks import Pool
+from trnnm_cli.jobs.workers import local_pool
+from trnnm_cli.restore.cpus import usable_cpus
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What the user asked for. None is ours to choose."""
+
+    jobs: int | None = None
+    threads: int | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        for flag, value in (("--jobs", self.jobs), ("--threads", self.threads)):
+            if value is not None and value < 1:
+                raise UsageError(f"{flag} is {value}; give a whole number of 1 or more")
+
+    def workers_for(self, tasks: int) -> int:
+        return max(min(self.jobs or usable_cpus() // (self.threads or 1), tasks), 1)
+
+    def threads_for(self, tasks: int) -> int:
+        """The threads that each task's solver may use. A cluster runs a task on each of its cores."""
+        if self.threads or self.scheduler is not None:
+            return self.threads or 1
+        return max(usable_cpus() // self.workers_for(tasks), 1)
+
+    def pool_for(self, tasks: int, listener: Listener) -> AbstractContextManager[Pool]:
+        if self.scheduler is None:
+            return local_pool(self.workers_for(tasks))
+        from trnnm_cli.jobs.cluster import cluster_pool
+
+        return cluster_pool(self.scheduler, self.jobs, listener)

@@ -1,0 +1,1 @@
+"""Compares methods on one input with simulated damage."""
