@@ -1,0 +1,67 @@
+"""The commands, and the translation of failures into one line and an exit status."""
+
+import os
+import signal
+from typing import Annotated
+
+import typer
+
+from trnnm_cli.cli import compare, inpaint, mask
+from trnnm_cli.jobs.report import explain
+from trnnm_cli.version import __version__
+
+CLOSED_PIPE = 128 + signal.SIGPIPE
+
+app = typer.Typer(
+    help="Repair missing stripes and pixels in images and videos, without training.",
+    epilog="Start with: trnnm inpaint FILE. Each command has its own --help, with examples.",
+    no_args_is_help=True,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command(epilog=inpaint.EXAMPLES)(inpaint.inpaint)
+app.command(epilog=mask.EXAMPLES)(mask.mask)
+app.command(epilog=compare.EXAMPLES)(compare.compare)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"trnnm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", metavar="", callback=_show_version, is_eager=True, help="Show the version."
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+def run() -> int:
+    try:
+        return int(typer.main.get_command(app).main(prog_name="trnnm", standalone_mode=False) or 0)
+    except SystemExit as leaving:
+        if isinstance(leaving.__context__, BrokenPipeError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Python flushes once more as it leaves.
+            return CLOSED_PIPE
+        return int(leaving.code or 0)
+    except typer.TyperException as error:
+        message, status = _usage_message(error), error.exit_code
+    except Exception as error:
+        message, status = explain(error)
+    if message:
+        from trnnm_cli.cli.terminal import Terminal
+
+        Terminal().error(message)
+    return status
+
+
+def _usage_message(error: typer.TyperException) -> str:
+    """Empty for a bare `trnnm`, which has shown its help."""
+    cause = " ".join(error.format_message().split()).rstrip(".")
+    context = getattr(error, "ctx", None)
+    return cause and f"{cause} (see {context.command_path if context else 'trnnm'} --help)"

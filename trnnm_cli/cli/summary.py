@@ -1,0 +1,186 @@
+"""Reports in plain words: a summary for one input; a line each and a closing table for a batch."""
+
+import time
+from dataclasses import dataclass
+
+from trnnm_cli.cli.terminal import Terminal
+from trnnm_cli.jobs.job import Job
+from trnnm_cli.jobs.report import Report
+from trnnm_cli.jobs.study.results import Mean
+
+FAILURES_REPEATED = 10
+SCREENFUL = 20
+
+
+def percent(share: float) -> str:
+    """Never rounds a little to nothing."""
+    return "under 0.01%" if 0 < share < 1e-4 else f"{share * 100:.3g}%"
+
+
+def show_fields(terminal: Terminal, fields: dict[str, str | None]) -> None:
+    for name, text in fields.items():
+        if text:
+            terminal.say(text, f"  {name:<11}", "dim")
+
+
+def left_alone(samples: int | None) -> str | None:
+    return f"{samples:,} samples in empty borders or wide holes, neither filled nor used" if samples else None
+
+
+def show_summary(terminal: Terminal, report: Report, job: Job) -> None:
+    if report.status != "ok":
+        _show_line(terminal, report)
+        return
+    verb = "Restored " if report.filled else "Nothing to fill in "
+    terminal.say(f"{_route(report)} in {report.seconds:.1f} s", verb, "bold green")
+    frames = f", {report.frames:,} frames" if report.frames != 1 else ""
+    show_fields(
+        terminal,
+        {
+            "method": _method(report),
+            "found": report.found,
+            "missing": f"{percent(report.missing_rate or 0)} of {report.width}×{report.height}{frames}",
+            "left alone": left_alone(report.unfilled),
+            "measured": _measured(report),
+            "estimate": _estimate(report) if report.settings["estimate"] and report.filled else None,
+            "output": "lossy, so known samples have changed a little too" if report.lossy else None,
+            "preview": str(job.preview.path) if job.preview else None,
+        },
+    )
+    for warning in report.warnings:
+        terminal.warning(warning)
+
+
+def _route(report: Report) -> str:
+    input = "standard input" if report.input == "-" else report.input
+    return f"{input} -> {'standard output' if report.output == '-' else report.output}"
+
+
+def _method(report: Report) -> str:
+    details = report.details
+    parts = [report.method]
+    parts += [f"{name} {details[name]}" for name in ("effort", "rank") if details.get(name)]
+    if report.method == "trnnm" and details.get("d"):
+        parts.append(f"d={details['d']}")
+    if shape := details.get("tensor_shape"):
+        parts.append(f"tensor {'×'.join(map(str, shape))}")
+    if iterations := details.get("iterations"):
+        parts.append(f"{iterations} iteration{'s' * (iterations != 1)}")
+    return ", ".join(parts)
+
+
+def _measured(report: Report) -> str | None:
+    scores = (("RSE {:.4g}", report.rse), ("PSNR {:.2f} dB", report.psnr), ("SSIM {:.4f}", report.ssim))
+    return ", ".join(form.format(value) for form, value in scores if value is not None) or None
+
+
+def _estimate(report: Report) -> str | None:
+    if report.estimated_rse is None:
+        return report.estimate_note and f"none: {report.estimate_note}"
+    return (
+        f"probably about {float(f'{report.estimated_rse * 100:.2g}'):g}% off the true picture "
+        f"(estimated RSE {report.estimated_rse:.2g})"
+    )
+
+
+def _show_line(terminal: Terminal, report: Report) -> None:
+    if report.status == "failed":
+        terminal.error(report.error or "")
+    else:
+        terminal.say(f"{report.input}: {report.output} exists", "Skipped ", "dim")
+
+
+def show_means(terminal: Terminal, means: list[Mean]) -> None:
+    terminal.table(
+        ("Method", "Missing", "Mean RSE", "Spread", "Time (s)", "Runs"),
+        (
+            (
+                mean.key.label + " *" * bool(mean.unconverged),
+                percent(float(mean.key.missing_rate)),
+                f"{mean.rse:#.4g}" if mean.rse < 1e-3 else f"{mean.rse:.4f}",
+                "-" if mean.spread is None else f"{mean.spread:.4f}",
+                f"{mean.seconds:.2f}",
+                str(mean.runs),
+            )
+            for mean in means
+        ),
+    )
+    if any(mean.unconverged for mean in means):
+        terminal.say("* had not converged in some runs; --max-iter allows more iterations")
+
+
+@dataclass
+class _Row:
+    files: int = 0
+    missing: float = 0.0
+    seconds: float = 0.0
+
+
+class Tally:
+    """Shows a batch's reports as they come, and keeps only their sums."""
+
+    def __init__(self, terminal: Terminal) -> None:
+        self._terminal = terminal
+        self._rows = {name: _Row() for name in ("restored", "nothing missing", "skipped", "failed")}
+        self._failures: list[str] = []
+        self._method = ""
+        self._started = time.perf_counter()
+
+    @property
+    def failed(self) -> int:
+        return self._rows["failed"].files
+
+    def add(self, report: Report) -> None:
+        done = "restored" if report.filled else "nothing missing"
+        row = self._rows[done if report.status == "ok" else report.status]
+        row.files += 1
+        row.missing += report.missing_rate or 0
+        row.seconds += report.seconds or 0
+        self._method = report.method
+        if report.status == "ok":
+            self._terminal.say(f"{_route(report)}: {_in_brief(report)}", "Done ", "green")
+        elif report.status == "skipped":
+            _show_line(self._terminal, report)
+        else:
+            error = report.error or ""
+            self._terminal.error(error if error.startswith(report.input) else f"{report.input}: {error}")
+            if len(self._failures) < FAILURES_REPEATED:
+                self._failures.append(report.input)
+        for warning in report.warnings:
+            self._terminal.warning(f"{report.input}: {warning}")
+
+    def show(self) -> None:
+        self._terminal.table(
+            ("Result", "Files", "Mean missing", "Work (s)"),
+            (
+                (
+                    name,
+                    f"{row.files:,}",
+                    percent(row.missing / row.files) if row.missing else "",
+                    f"{row.seconds:.1f}",
+                )
+                for name, row in self._rows.items()
+                if row.files or name == "failed"
+            ),
+        )
+        files = sum(row.files for row in self._rows.values())
+        seconds = time.perf_counter() - self._started
+        self._terminal.say(f"{files:,} input{'s' * (files != 1)} in {seconds:.1f} s, method {self._method}")
+        if self.failed and files > SCREENFUL:
+            rest = self.failed - len(self._failures)
+            self._terminal.say(
+                ", ".join(self._failures) + (f" and {rest} more" if rest else ""), "Failed: ", "red"
+            )
+
+
+def _in_brief(report: Report) -> str:
+    parts = [f"{percent(report.missing_rate or 0)} missing"]
+    if report.unfilled:
+        parts.append(f"{report.unfilled:,} samples left alone")
+    if report.rse is not None:
+        parts.append(f"RSE {report.rse:.4g}")
+    elif report.estimated_rse and report.filled:
+        parts.append(f"estimated RSE {report.estimated_rse:.2g}")
+    if report.lossy:
+        parts.append("lossy")
+    return ", ".join(parts)

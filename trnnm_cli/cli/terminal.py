@@ -1,0 +1,125 @@
+"""Everything that reaches stderr: lines, tables and the progress bar."""
+
+import os
+import sys
+import threading
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from trnnm_cli.jobs.listener import Listener
+from trnnm_cli.jobs.shutdown import on_abort
+
+SHOW_CURSOR_AND_CLEAR_LINE = b"\x1b[?25h\r\x1b[2K"
+DIRECTION_MARKS = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
+
+
+def plain(text: str) -> str:
+    """The text with control characters and undecodable bytes spelled out, so that it cannot act."""
+    return "".join(map(_spelled, text))
+
+
+def _spelled(character: str) -> str:
+    if "\udc80" <= character <= "\udcff":
+        return f"\\x{ord(character) - 0xDC00:02x}"
+    if unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") or character in DIRECTION_MARKS:
+        return ascii(character)[1:-1]
+    return character
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """With nobody reading the messages, the work goes on without them."""
+        self.quiet = True
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+
+
+class Terminal:
+    def __init__(self, *, quiet: bool = False) -> None:
+        self._quiet = quiet
+        self._console = _Console(stderr=True, highlight=False, markup=False, emoji=False)
+        self._live = sys.stderr is not None and sys.stderr.isatty() and not self._console.is_dumb_terminal
+
+    def say(self, text: str, label: str = "", style: str = "") -> None:
+        """A line that --quiet leaves out. Only `label` is styled."""
+        if not self._quiet:
+            self._line(text, label, style)
+
+    def warning(self, text: str) -> None:
+        self._line(text, "warning: ", "yellow")
+
+    def error(self, text: str) -> None:
+        self._line(text, "error: ", "bold red")
+
+    def table(self, headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+        """The first column holds names and the others figures."""
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for index, heading in enumerate(headings):
+            table.add_column(heading, justify="right" if index else "left", overflow="fold")
+        for row in rows:
+            table.add_row(*map(plain, row))
+        if not self._quiet:
+            self._console.print()
+            self._console.print(table)
+
+    @contextmanager
+    def working(self, verb: str, total: int | None = None) -> Iterator["Bar"]:
+        """A progress bar, on a terminal only. `total` is the number of items, if there are several."""
+        progress = Progress(
+            TextColumn("{task.description}"),
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            console=self._console,
+            transient=True,
+            redirect_stdout=False,
+            disable=self._quiet or not self._live,
+        )
+        bar = Bar(self, progress, verb, total)
+        with on_abort(lambda: self._interrupted(drawn=not progress.disable)):
+            if progress.disable:
+                yield bar
+            else:
+                with progress:
+                    yield bar
+
+    def _interrupted(self, *, drawn: bool) -> None:
+        # Rich's locks may be held by a thread that will never run on.
+        self._console.quiet = True
+        os.write(2, (SHOW_CURSOR_AND_CLEAR_LINE if drawn else b"") + b"interrupted\n")
+
+    def _line(self, text: str, label: str, style: str) -> None:
+        # The terminal wraps long lines itself; a log keeps each on one line.
+        self._console.print(Text.assemble((label, style), plain(text)), soft_wrap=True)
+
+
+class Bar(Listener):
+    def __init__(self, terminal: Terminal, progress: Progress, verb: str, total: int | None) -> None:
+        self._terminal, self._progress, self._verb, self._total = terminal, progress, verb, total
+        self._task = progress.add_task(f"{verb} 0/{total}" if total else verb, total=None)
+        self._done = 0
+        self._noticed: set[str] = set()
+        self._lock = threading.Lock()
+
+    def progress(self, share: float | None) -> None:
+        if share is not None:  # Held short of the end, where Rich would stop the clock.
+            self._progress.update(self._task, total=1, completed=min(share, 0.99))
+
+    def notice(self, text: str) -> None:
+        with self._lock:
+            if text not in self._noticed:
+                self._noticed.add(text)
+                self._terminal.say(text)
+
+    def count(self, for_log: str | None = None) -> None:
+        """One more item is finished. Where there is no bar, `for_log` shows the progress instead."""
+        self._done += 1
+        if for_log and self._progress.disable:
+            self._terminal.say(for_log, f"[{self._done}/{self._total}] ")
+        self._progress.update(self._task, description=f"{self._verb} {self._done}/{self._total}")
