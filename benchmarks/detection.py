@@ -58,6 +58,7 @@ DAMAGE = {
     "12% of columns in bands of 32, white": Damage(columns=0.12, width=32, value=255),
     "10% of rows in part, black": Damage(rows=0.1, partial=True),
     "10% of rows, green only": Damage(rows=0.1, channels=(1,)),
+    "10% of rows in bands of 8, red only": Damage(rows=0.1, width=8, channels=(0,)),
 }
 
 

@@ -193,3 +193,9 @@ def test_a_blank_frame_is_lost_only_inside_a_shot(script, lost):
     results = marked_clip([shots[letter] for letter in script])
     assert [index for index, result in enumerate(results) if result.pixels.any()] == lost
     assert all(np.array_equal(result.frame[0], shots[at]) for result, at in zip(results, script, strict=True))
+
+
+def test_a_band_dead_in_one_colour_before_jpeg():
+    truth = region(CAT.shape, np.s_[101:109], np.s_[200:216])
+    damaged = through_jpeg(painted(CAT, truth[..., None] & [True, False, False], 0))
+    assert min(precision_and_recall(marked(damaged).pixels, truth)) >= 0.9

@@ -32,21 +32,20 @@ def dead_bands(picture: Array, rules: Rules) -> list[Band]:
     if not sure:
         return []
     values = np.array([band.value for band in sure])
+    usual = float(np.median(values))
     # Many different noisy levels would match anything.
-    values = np.unique(
-        [np.median(values), *values[_is_extreme(values, rules.noise)]] if rules.noise else values
-    )
+    values = np.unique([usual, *values[_is_extreme(values, rules.noise)]] if rules.noise else values)
     bands = [
         band
         for band in bands
         if band.verdict >= Verdict.LIKELY or np.abs(values - band.value).min() <= rules.noise
     ]
-    if _are_gutters(bands, len(picture)) or (rules.noise and _are_fence(bands, len(picture), rules.noise)):
+    if _are_gutters(bands, len(picture)) or (rules.noise and _is_fence(picture[..., 0], usual, rules.noise)):
         return []
 
     # A band along the edge may be a letterbox bar, above all if another faces it. It must be like the rest.
     dead = [band for band in bands if band.verdict == Verdict.SURE or _is_inner(band, len(picture))]
-    deepest = max(band.thickness for band in dead) + 2
+    deepest = 2 * max(band.thickness for band in dead) + 2
     if any(band.top == 0 for band in bands) and any(band.bottom == len(picture) for band in bands):
         deepest = min(deepest, BORDER_DEPTH)
     channels = 0 if rules.noise else min(band.flat_channels for band in sure)
@@ -60,7 +59,7 @@ def _suspects(picture: Array, rules: Rules) -> Iterator[tuple[int, Runs]]:
     for channel in range(channels):
         plane = picture[..., channel]
         if rules.noise:  # many things in a photo are nearly flat for a short way
-            runs = noisy_runs(plane, min(width, max(64, width // 8)), rules.noise)
+            runs = noisy_runs(plane, min(width, max(64, width // 8)), rules.noise, smeared=channels > 1)
         else:
             runs = exact_runs(plane, min(width, max(24, min(64, width // 16))))
         if rules.whole_only:
@@ -81,24 +80,21 @@ def _are_gutters(bands: list[Band], height: int) -> bool:
     last = min((band.top for band in margins if band.top > 0), default=height)
     panes = np.diff([first, *np.ravel(spans), last])[::2]
     equal = len(panes) > 1 and panes.min() >= 64 and np.ptp(panes) <= 2
-    return bool(equal and np.median([band.mismatch for band in inner]) > 1.4)
+    return bool(equal and np.median([band.mismatch for band in inner]) > (2.5 if len(spans) == 1 else 1.4))
 
 
-def _are_fence(bands: list[Band], height: int, noise: float) -> bool:
+def _is_fence(plane: Array, value: float, noise: float) -> bool:
     """Evenly spaced grey bars. Once compression has hidden their grain, only that sets them apart."""
-    covered = np.zeros(height)
-    for band in bands:
-        covered[band.top : band.bottom] = 1
-    bars = np.count_nonzero(np.diff(covered, prepend=0) > 0)
-    if (
-        bars < 4
-        or covered.sum() < 1.5 * bars
-        or _is_extreme(np.median([band.value for band in bands]), 1.25 * noise)
-    ):
+    if _is_extreme(np.array(value), 1.1 * noise):
         return False
-    covered -= covered.mean()
-    likeness = np.correlate(covered, covered, "full")[height - 1 :]
-    return bool(likeness[np.argmax(likeness < 0) :].max() > 0.55 * likeness[0])
+    sparse = plane[:, :: max(plane.shape[1] // 64, 1)]
+    covered = (np.abs(sparse - np.float32(value)) <= 1.5 * noise).mean(axis=1) >= 0.8
+    bars = np.count_nonzero(covered[1:] & ~covered[:-1])
+    if bars < 4 or covered.sum() < 1.5 * bars:
+        return False
+    profile = covered - covered.mean()
+    likeness = np.correlate(profile, profile, "full")[len(profile) - 1 :]
+    return bool(likeness[np.argmax(likeness < 0) :].max() > 0.6 * likeness[0])
 
 
 def _is_inner(band: Band, height: int) -> bool:

@@ -71,14 +71,25 @@ def is_drawn(picture: Array) -> bool:
 
 
 def _blurred_lines(picture: Array, traits: Traits, drawn: bool) -> Damage:
-    """Dead lines after compression, which keeps them flat in luma only, and only roughly."""
+    """Dead lines after compression, which keeps them only roughly flat."""
     grey = _grey_levels(picture, traits)
     if grey is None:
         return Damage()
     video = traits.colour == "yuv"
     compressed = video or traits.lossy or has_jpeg_grid(grey)
     rules = Rules(drawn, VIDEO_NOISE if video else PICTURE_NOISE, extremes_only=not compressed)
-    return Damage(*dead_lines(grey[..., None], rules))
+    rows, columns = dead_lines(grey[..., None], rules)
+    if (
+        rows is None
+        and columns is None
+        and compressed
+        and traits.colour == "rgb"
+        and picture.dtype == np.uint8
+    ):
+        # A band that is dead in one colour is flat in that colour alone, and has spoilt the others.
+        lines = dead_lines(picture, Rules(whole_only=True, noise=PICTURE_NOISE, extremes_only=True))
+        rows, columns = (None if mask is None else any_channel(mask) for mask in lines)
+    return Damage(rows, columns)
 
 
 def _grey_levels(picture: Array, traits: Traits) -> Array | None:

@@ -48,9 +48,9 @@ def exact_runs(plane: Array, shortest: int) -> Runs:
     return Runs(rows[line], start, stop + 1, signed(lines[line, start]))
 
 
-def noisy_runs(plane: Array, shortest: int, noise: float) -> Runs:
+def noisy_runs(plane: Array, shortest: int, noise: float, *, smeared: bool) -> Runs:
     """Runs that stay within `noise` of one value, but for a few stray samples. One value to a row."""
-    seed_rows, seed_values = _seeds(plane, shortest, 1.5 * noise, 2 * noise)
+    seed_rows, seed_values = _seeds(plane, shortest, 1.5 * noise, 2 * noise, apart=1 + smeared)
     rows, count = np.unique(seed_rows, return_counts=True)
     values = seed_values[np.lexsort((seed_values, seed_rows))][count.cumsum() - 1 - count // 2]  # medians
     offsets = np.abs(np.ascontiguousarray(plane[rows]) - values[:, None])
@@ -64,15 +64,15 @@ def noisy_runs(plane: Array, shortest: int, noise: float) -> Runs:
     return Runs(rows[line], start, stop, values[line])
 
 
-def _seeds(plane: Array, length: int, spread: float, step: float) -> tuple[Array, Array]:
-    """Row and value of each window that varies by at most `spread` and is `step` off a neighbouring row."""
+def _seeds(plane: Array, length: int, spread: float, step: float, apart: int = 1) -> tuple[Array, Array]:
+    """Row and value of each window that varies by at most `spread` and is `step` off a row nearby."""
     sparse = signed(plane[:, :: max(length // WINDOW, 1)])
     low, high = sliding(np.minimum, sparse, WINDOW, 1), sliding(np.maximum, sparse, WINDOW, 1)
-    steps = np.abs(sparse[1:] - sparse[:-1]) > step
+    steps = np.abs(sparse[apart:] - sparse[:-apart]) > step
     edges = steps[:, : 1 - WINDOW] & steps[:, WINDOW - 1 :]
     seeds = np.zeros_like(low, bool)
-    seeds[1:] = edges
-    seeds[:-1] |= edges
+    seeds[apart:] = edges
+    seeds[:-apart] |= edges
     seeds &= high - low <= spread
     rows, windows = _where(seeds)
     return rows, sparse[rows, windows + WINDOW // 2]

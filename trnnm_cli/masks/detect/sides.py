@@ -105,18 +105,18 @@ def mismatch(plane: Array, runs: Runs, above: Side, below: Side) -> Array:
     return _ratio(_distance(above.first, below.first, valid), within / 2)
 
 
-def side_of(plane: Array, runs: Runs, direction: int, noise: float) -> Side:
-    """Walks up (-1) or down (+1) from each run."""
-    side = _walk(plane, runs, direction, noise, NEAR)
+def side_of(plane: Array, runs: Runs, direction: int, noise: float, *, smeared: bool) -> Side:
+    """Walks up (-1) or down (+1) from each run. A `smeared` band ends halfway up the step from it."""
+    side = _walk(plane, runs, direction, noise, smeared, NEAR)
     unclear = _count((side.live & (side.live_depth < NEAR)) | side.outside) < 0.5 * PROBES
     if unclear.any():
-        further = _walk(plane, runs[unclear], direction, noise, FAR)
+        further = _walk(plane, runs[unclear], direction, noise, smeared, FAR)
         for name, values in vars(side).items():
             values[unclear] = getattr(further, name)
     return side
 
 
-def _walk(plane: Array, runs: Runs, direction: int, noise: float, reach: int) -> Side:
+def _walk(plane: Array, runs: Runs, direction: int, noise: float, smeared: bool, reach: int) -> Side:
     steps = np.arange(reach, dtype=np.uint8)[:, None, None]
     rows = runs.row + direction * np.arange(1, reach + 1)[:, None]
     inside = ((rows >= 0) & (rows < len(plane)))[..., None]
@@ -124,11 +124,16 @@ def _walk(plane: Array, runs: Runs, direction: int, noise: float, reach: int) ->
     offset = np.abs(samples - runs.value[:, None])
     other = inside & (offset > noise)
     uneven = inside & (np.ptp(samples, axis=2, keepdims=True) > 2 * noise)
-    live = other & uneven
 
     def first_of(mask: Mask) -> Array:
-        return reach - (mask * (reach - steps)).max(axis=0)  # type: ignore[no-any-return]
+        return np.asarray(reach - (mask * (reach - steps)).max(axis=0))
 
+    def sampled(values: Array, step: Array) -> Array:
+        return np.asarray(np.take_along_axis(values, step.clip(max=reach - 1)[None], axis=0)[0])
+
+    if smeared:
+        other &= offset > sampled(offset, first_of(other) + 2) / 2
+    live = other & uneven
     depth, first, bounded = first_of(other | ~inside), first_of(live), other.any(axis=0)
     beyond = uneven & (steps > first) & (steps <= first + NEAR)
     second = first_of(beyond & other)
@@ -141,18 +146,14 @@ def _walk(plane: Array, runs: Runs, direction: int, noise: float, reach: int) ->
     paper = np.maximum(
         share_beyond(samples >= lightest - 2 * noise), share_beyond(samples <= darkest + 2 * noise)
     )
-    levels = (
-        np.take_along_axis(samples, at.clip(max=reach - 1)[None], axis=0)[0]
-        for at in (first, np.where(second < reach, second, first))
-    )
     return Side(
         depth=depth.astype(np.intp) + 1,
         bounded=bounded,
         outside=~bounded & (depth < reach),
         live=first < reach,
         live_depth=first.astype(np.intp) + 1,
-        first=next(levels),
-        second=next(levels),
+        first=sampled(samples, first),
+        second=sampled(samples, np.where(second < reach, second, first)),
         recurrence=share_beyond(offset <= noise / 3),
         paper=paper * (lightest - darkest > 8 * noise)[:, 0],
     )

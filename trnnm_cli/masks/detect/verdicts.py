@@ -44,7 +44,8 @@ class Band:
 def judged(picture: Array, channel: int, runs: Runs, noise: float) -> list[Band]:
     """The bands round those `runs` in one channel of `picture` that may be dead."""
     plane, columns = picture[..., channel], runs.probes()
-    sides = above, below = [side_of(plane, runs, direction, noise) for direction in (-1, 1)]
+    smeared = noise > 0 and picture.shape[2] > 1  # compression stores colour more coarsely than luma
+    sides = above, below = [side_of(plane, runs, direction, noise, smeared=smeared) for direction in (-1, 1)]
     top, bottom = runs.row - above.extent(), runs.row + below.extent() + 1
     length, thickness = runs.stop - runs.start, bottom - top
     whole = length == plane.shape[1]
@@ -52,12 +53,13 @@ def judged(picture: Array, channel: int, runs: Runs, noise: float) -> list[Band]
     grain = plane[runs.row[:, None], columns].std(axis=1, dtype=float) if noise else np.zeros(len(runs))
     unlike = mismatch(plane, runs, above, below)
 
-    # Each of these is (2, runs): above and below. A run across the whole picture needs less support.
+    # Each of these is (2, runs): above and below. A long run from edge to edge needs less support.
+    lenient = whole & (length >= SHORT)
     edge = np.array([side.is_edge() for side in sides])
     bounded = np.array([side.is_bounded() for side in sides])
     alive = np.array([side.is_alive(1.2 * grain) for side in sides])
-    straight = np.array([side.straightness() >= np.where(whole, 0.45, 0.7) for side in sides])
-    abrupt = np.array([side.abruptness(runs.value) >= np.where(whole, 0.7, 0.85) for side in sides])
+    straight = np.array([side.straightness() >= np.where(lenient, 0.45, 0.7) for side in sides])
+    abrupt = np.array([side.abruptness(runs.value) >= np.where(lenient, 0.7, 0.85) for side in sides])
     stark = np.array([side.is_stark(runs.value) for side in sides])
     foreign = np.array([(side.recurrence <= 0.2) & ~side.is_print() for side in sides])
     proof = straight & abrupt & alive & foreign & (whole | (length >= np.where(stark, SHORT, LONG)))
@@ -68,13 +70,17 @@ def judged(picture: Array, channel: int, runs: Runs, noise: float) -> list[Band]
     visible = np.minimum(above.contrast(runs.value), below.contrast(runs.value)) >= span / 8
     sure = proof.all(axis=0) & (whole | (visible & (unlike <= 2.2) & ~drawn))
     # At the picture's edge, one side will do if the picture goes on in another channel.
+    beside = picture[np.where(edge[0], bottom, top - 1).clip(0, len(plane) - 1)[:, None], columns]
     if not noise:
-        beside = picture[np.where(edge[0], bottom, top - 1).clip(0, len(plane) - 1)[:, None], columns]
         one_sided = (proof & edge[::-1]).any(axis=0) & (length >= LONG) & (thickness > 1)
         sure |= one_sided & _lives_on(middle, beside)
+    if smeared:
+        sure &= _lives_on(middle, beside)
     sure &= (thickness <= WIDEST_GAP) & (whole | (length >= 4 * thickness))
     likely = whole & (thickness <= 4) & (alive & straight if noise else alive | edge).all(axis=0)
-    possible = np.where(whole, bounded | edge, (straight & abrupt | edge) & (length >= 1.5 * thickness))
+    possible = np.where(whole, bounded | edge, ((straight & abrupt | edge) & (length >= 1.5 * thickness)))
+    if not noise:  # neighbouring dropouts make one side ragged
+        possible |= (length >= LONG) & bounded & (straight & abrupt).any(axis=0) & (thickness <= 4)
 
     verdict = np.select(
         [edge.all(axis=0), sure, likely, possible.all(axis=0)],
