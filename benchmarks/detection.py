@@ -37,7 +37,7 @@ class Damage:
             (self.rows, damaged, truth),
             (self.columns, damaged.swapaxes(0, 1), truth.T),
         ):
-            slots, length = len(mask) // self.width, mask.shape[1]
+            slots, length = len(mask) // self.width, samples.shape[1]
             for slot in rng.permutation(slots)[: round(share * slots)]:
                 size = rng.integers(length // 4, 3 * length // 4) if self.partial else length
                 start = rng.integers(length - size + 1)

@@ -21,18 +21,26 @@ def scan_gaps(picture: Array) -> Mask | None:
     for axes in ((0, 1, 2), (1, 0, 2)):
         view = picture.transpose(axes)
         patterns = [_pattern(view[..., channel]) for channel in range(view.shape[2])]
-        if pattern := next(filter(None, patterns), None):
-            gaps = np.zeros_like(view, bool)
-            everywhere = np.ones_like(view[..., :1], bool)
-            # A channel too dark to prove its own gaps shares those of the others.
-            for channel, own in enumerate(patterns):
-                value, slope = own or pattern
-                filled = view[..., channel] == value
-                gaps[..., channel] = _along(filled, slope)
-                everywhere[..., 0] &= filled
-            gaps |= empty_areas(everywhere, None)
-            return gaps.transpose(axes)
+        if any(patterns):
+            return _gaps(view, patterns).transpose(axes)
     return None
+
+
+def _gaps(picture: Array, patterns: list[tuple[float, float] | None]) -> Mask:
+    gaps = np.zeros_like(picture, bool)
+    shared = np.ones_like(picture[..., :1], bool)
+    for channel, own in enumerate(patterns):
+        # A channel too dark to prove its own gaps shares those of the others.
+        value, slope = own or next(filter(None, patterns))
+        filled = picture[..., channel] == value
+        gaps[..., channel] = _along(filled, slope)
+        if own:
+            shared[..., 0] &= filled
+    # Gaps that widen have edges of another slope. Dark content seldom has the value in every channel.
+    for _ in range(4):
+        gaps |= shared & dilated(gaps, 1, axes=(0,))
+    gaps |= empty_areas(shared, None)
+    return gaps
 
 
 def _pattern(plane: Array) -> tuple[float, float] | None:
@@ -118,7 +126,4 @@ def _along(filled: Mask, slope: float) -> Mask:
             count += shifted(misses, side * vote)
         keep |= (count == 0) & ~shifted(outside, side * VOTES)
         total += count
-    gaps = filled & (keep | (total <= 1))
-    for _ in range(4):  # gaps that widen have edges of another slope
-        gaps = filled & dilated(gaps, 1, axes=(0,))
-    return gaps
+    return filled & (keep | (total <= 1))
