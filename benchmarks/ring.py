@@ -4,7 +4,7 @@
 
 DATA holds photos/lena.png (256×256) and clips/ocean.npy (32×112×160×3). Each solve has a process of
 its own and one thread. Times are CPU seconds without imports; the default's include its smooth start.
-The exit status is 1 if a target is missed. The transcription takes about ten minutes on the clip.
+The exit status is 1 if a target is missed. The transcription takes over 20 minutes on the clip.
 """
 
 import argparse
