@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -10,7 +11,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from jobs_support import QUICK, QUICK_FLAGS, json_lines, running, save, started, tree, wait_for
+from jobs_support import ENDLESS_FLAGS, QUICK, QUICK_FLAGS, json_lines, running, save, started, tree, wait_for
 from support import photo, trnnm
 
 from trnnm_cli.jobs.api import inpaint_file
@@ -60,6 +61,15 @@ def test_a_cluster_that_loses_a_worker_writes_what_local_workers_do(cluster):
     assert [report["status"] for report in json_lines(lines)] == ["ok"] * 8
     assert tree("out") == names
     assert all(Path("out", name).read_bytes() == Path("local", name).read_bytes() for name in names)
+
+
+def test_ctrl_c_stops_the_work_on_the_cluster(cluster):
+    save(Path("in/a.png"))
+    with running("inpaint", "in", "-o", "out", "--scheduler", cluster[0], *ENDLESS_FLAGS) as process:
+        wait_for(lambda: any(map(is_writing, cluster[1])))
+        process.send_signal(signal.SIGINT)
+        assert process.wait() == 130
+    wait_for(lambda: not any(Path("out").iterdir()))
 
 
 def test_an_unreachable_scheduler_is_one_clear_line():

@@ -1,6 +1,6 @@
 """`trnnm compare`."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Annotated
 
@@ -105,7 +105,7 @@ def _run(input: Path, folder: Path, design: Design, resources: Resources, quiet:
         if done := len(study.trials) - len(study.pending):
             terminal.say(f"Resuming: {done} of {len(study.trials)} trials are in {study.results.path}")
         with terminal.working("Comparing", len(study.pending)) as bar:
-            for measurement in study.run(resources, bar):
+            for measurement in stack.enter_context(closing(study.run(resources, bar))):
                 key = measurement.key
                 trial = f"{key.label}, {percent(float(key.missing_rate))} missing, seed {key.seed}"
                 if measurement.error:

@@ -1,5 +1,7 @@
 """`trnnm inpaint`."""
 
+import os
+from contextlib import closing
 from typing import Annotated
 
 import typer
@@ -110,7 +112,8 @@ def _run(request: Request, resources: Resources, quiet: bool) -> int:
     from trnnm_cli.cli.summary import Tally, show_summary
     from trnnm_cli.cli.terminal import Terminal
 
-    terminal = Terminal(quiet=quiet)
+    # Reports on the screen would be torn by a bar.
+    terminal = Terminal(quiet=quiet, bars=not (request.report == "-" and os.isatty(1)))
     planned = plan(request if resources.scheduler is None else for_cluster(request))
     for warning in planned.warnings:
         terminal.warning(warning)
@@ -118,8 +121,9 @@ def _run(request: Request, resources: Resources, quiet: bool) -> int:
     with (
         report_file(request.report_path, batch=planned.batch) as save,
         terminal.working("Restoring", len(planned.jobs) if planned.batch else None) as bar,
+        closing(run_plan(planned, resources, bar)) as reports,
     ):
-        for report in run_plan(planned, resources, bar):
+        for report in reports:
             save(report)
             if planned.batch:
                 tally.add(report)

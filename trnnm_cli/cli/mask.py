@@ -52,7 +52,7 @@ def mask(
 
 
 def _run(input: Path, output: str | None, damaged: str | None, recipe: Recipe, quiet: bool) -> None:
-    from trnnm_cli.cli.summary import left_alone, percent, show_fields
+    from trnnm_cli.cli.summary import left_alone, percent, show_fields, what_was_found
     from trnnm_cli.cli.terminal import Terminal
     from trnnm_cli.jobs.masking import write_mask
 
@@ -67,7 +67,7 @@ def _run(input: Path, output: str | None, damaged: str | None, recipe: Recipe, q
     show_fields(
         terminal,
         {
-            "found": result.found,
+            "found": what_was_found(result.found),
             "missing": percent(result.missing_rate),
             "left alone": left_alone(result.unfilled),
             "damaged": streams.described(result.damaged) if result.damaged else None,

@@ -23,6 +23,10 @@ def show_fields(terminal: Terminal, fields: dict[str, str | None]) -> None:
             terminal.say(text, f"  {name:<11}", "dim")
 
 
+def what_was_found(sentence: str | None) -> str | None:
+    return sentence and sentence.removeprefix("Found ").removesuffix(".")
+
+
 def left_alone(samples: int | None) -> str | None:
     return f"{samples:,} samples in empty borders or wide holes, neither filled nor used" if samples else None
 
@@ -38,7 +42,7 @@ def show_summary(terminal: Terminal, report: Report, job: Job) -> None:
         terminal,
         {
             "method": _method(report),
-            "found": report.found,
+            "found": what_was_found(report.found),
             "missing": f"{percent(report.missing_rate or 0)} of {report.width}×{report.height}{frames}",
             "left alone": left_alone(report.unfilled),
             "measured": _measured(report),
@@ -143,7 +147,8 @@ class Tally:
             _show_line(self._terminal, report)
         else:
             error = report.error or ""
-            self._terminal.error(error if error.startswith(report.input) else f"{report.input}: {error}")
+            named = any(f" {report.input}{after}" in f" {error}" for after in " :;")
+            self._terminal.error(error if named else f"{report.input}: {error}")
             if len(self._failures) < FAILURES_REPEATED:
                 self._failures.append(report.input)
         for warning in report.warnings:

@@ -1,7 +1,6 @@
 """Everything that reaches stderr: lines, tables and the progress bar."""
 
 import os
-import sys
 import threading
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
@@ -41,10 +40,10 @@ class _Console(Console):
 
 
 class Terminal:
-    def __init__(self, *, quiet: bool = False) -> None:
+    def __init__(self, *, quiet: bool = False, bars: bool = True) -> None:
         self._quiet = quiet
         self._console = _Console(stderr=True, highlight=False, markup=False, emoji=False)
-        self._live = sys.stderr is not None and sys.stderr.isatty() and not self._console.is_dumb_terminal
+        self._live = bars and os.isatty(2) and not self._console.is_dumb_terminal
 
     def say(self, text: str, label: str = "", style: str = "") -> None:
         """A line that --quiet leaves out. Only `label` is styled."""

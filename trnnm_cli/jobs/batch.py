@@ -1,6 +1,6 @@
 """Runs a plan's jobs and gathers their reports."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from dataclasses import replace
 
 from trnnm_cli.jobs.listener import Listener
@@ -10,7 +10,7 @@ from trnnm_cli.jobs.report import Report
 from trnnm_cli.jobs.tasks import run_tasks
 
 
-def run_plan(plan: Plan, resources: Resources, listener: Listener) -> Iterator[Report]:
+def run_plan(plan: Plan, resources: Resources, listener: Listener) -> Generator[Report, None, None]:
     """Yields a report for each job, in the order in which they finish."""
     if not plan.batch and resources.scheduler is None:
         yield plan.jobs[0].run(listener)

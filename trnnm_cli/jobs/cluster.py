@@ -63,8 +63,7 @@ def cluster_pool(address: str, limit: int | None, listener: Listener) -> Iterato
         ) from error
     if not address.strip():  # Dask would start a cluster of its own.
         raise UsageError("--scheduler is empty; give an address such as tcp://127.0.0.1:8786")
-    for name in ("distributed", "tornado", "asyncio"):
-        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+    logging.disable()  # Dask logs tracebacks for faults that reach us as exceptions anyway.
     warnings.filterwarnings("ignore", module="distributed")
     connect: Any = distributed.Client
     try:
@@ -78,8 +77,22 @@ def cluster_pool(address: str, limit: int | None, listener: Listener) -> Iterato
         yield ClusterPool(client, limit, listener)
 
 
+class _WhileWanted(Listener):
+    """Dask cannot stop a running task, so the task stops itself once its client has gone."""
+
+    def __init__(self) -> None:
+        from distributed import get_worker
+
+        worker = get_worker()
+        self._task = worker.state.tasks[worker.get_current_task()]
+
+    def progress(self, share: float | None) -> None:
+        if self._task.state == "cancelled":
+            raise TrnnmError("it was cancelled on the cluster; run it again")
+
+
 def _run(task: Task[Result]) -> Result:
-    return task.run(Listener())
+    return task.run(_WhileWanted())
 
 
 def _translated(error: BaseException) -> TrnnmError:

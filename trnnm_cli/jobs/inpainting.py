@@ -3,6 +3,7 @@
 import time
 from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.job import Job
@@ -10,12 +11,14 @@ from trnnm_cli.jobs.listener import Listener
 from trnnm_cli.jobs.outputs import Output
 from trnnm_cli.jobs.reading import open_source
 from trnnm_cli.jobs.report import Report
-from trnnm_cli.jobs.restoration import Restoration
 from trnnm_cli.jobs.scratch import Draft, publish, writing
 from trnnm_cli.jobs.target import Guard, check_file_place, identity, report_beside
 from trnnm_cli.media.files import default_extension
 from trnnm_cli.media.options import Encoding
 from trnnm_cli.media.source import Written
+
+if TYPE_CHECKING:
+    from trnnm_cli.jobs.restoration import Restoration
 
 
 def inpaint(job: Job, listener: Listener) -> Report:
@@ -30,11 +33,14 @@ def inpaint(job: Job, listener: Listener) -> Report:
             job.clean_up()
             return job.report(status="skipped", output=str(path), format=format)
 
-        restoration = Restoration(source, recipe, listener, stack)
         output = Output(job.target, source, recipe.encoding, stack)
         sidecar = _sidecar(output, guard) if job.report_beside and not streams.is_stream(path) else None
         preview = job.preview and Output(job.preview, None, Encoding(), stack)
 
+        # The solvers take a second to load, which an early error or a skip need not wait for.
+        from trnnm_cli.jobs.restoration import Restoration
+
+        restoration = Restoration(source, recipe, listener, stack)
         with closing(restoration.frames(format)) as frames:
             written = output.write(source, frames)
         drafts = []
@@ -62,7 +68,7 @@ def _sidecar(output: Output, guard: Guard) -> Draft:
 
 
 def _report(
-    job: Job, restoration: Restoration, path: Path, format: str, written: Written, seconds: float
+    job: Job, restoration: "Restoration", path: Path, format: str, written: Written, seconds: float
 ) -> Report:
     outcome = restoration.restorer.outcome
     return job.report(

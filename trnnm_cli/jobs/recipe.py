@@ -36,6 +36,8 @@ class Recipe:
             if options.get(name) is not None:
                 options[name] = tuple(options[name])
         reference = options.pop("reference", None)
+        if reference == "":
+            raise UsageError("--reference is empty; check the command's variables and quotes")
         recipe = cls(
             MaskOptions(_mask_spec(options.pop("mask", "auto")), **take(MaskOptions)).resolved(),
             Settings(**take(Settings)).resolved(),

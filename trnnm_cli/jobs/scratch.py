@@ -20,7 +20,6 @@ LOCK = "lock"
 REMEDIES = {
     errno.ENOSPC: "free some space, or write somewhere else",
     errno.EDQUOT: "free some space, or write somewhere else",
-    errno.ENOENT: "create its folder first",
     errno.ENAMETOOLONG: "choose a shorter name",
 }
 
@@ -34,6 +33,8 @@ def writing(destination: Path) -> Iterator[None]:
         raise
     except OSError as error:
         remedy = REMEDIES.get(error.errno or 0, "write somewhere else")
+        if error.errno == errno.ENOENT and not destination.parent.exists():
+            remedy = "create its folder first"
         cause = error.strerror or str(error)
         raise OutputError(f"cannot write {streams.described(destination)}: {cause}; {remedy}") from error
 

@@ -1,6 +1,7 @@
 """Where an output goes and in which format, and the guard that keeps it off the inputs."""
 
 import os
+import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -62,8 +63,7 @@ def make_writable_folder(folder: Path) -> None:
         raise OutputError(f"cannot write into {folder}: it is a file; name a folder")
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    if not os.access(folder, os.W_OK):
-        raise OutputError(f"cannot write into {folder}: it is read-only; write somewhere else")
+        tempfile.TemporaryFile(dir=folder).close()
 
 
 def usual_extension(format: str) -> str:

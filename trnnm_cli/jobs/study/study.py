@@ -1,7 +1,7 @@
 """Runs the trials that a study still lacks, and draws its figures."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import ExitStack
 from dataclasses import replace
 from importlib.util import find_spec
@@ -43,7 +43,7 @@ class Study:
             trial for trial in self.trials if not self.results.has(trial.key, illustrated=trial.illustrated)
         ]
 
-    def run(self, resources: Resources, listener: Listener) -> Iterator[Measurement]:
+    def run(self, resources: Resources, listener: Listener) -> Generator[Measurement, None, None]:
         """Yields each trial's measurement once it is saved. A failed trial is left for the next run."""
         if self._piped and resources.scheduler is not None:
             raise UsageError("a cluster cannot reach a pipe; use a file on shared storage with --scheduler")
