@@ -115,8 +115,9 @@ def complete(
     values = _numbers(tensor)
     gaps = _broadcast(np.asarray(missing, bool), values.shape, values.shape)
     solution = solve_tensor(values, gaps, settings, progress or (lambda _: None))
-    details = solution.details | {"iterations": solution.iterations, "converged": solution.converged}
-    return Result(solution.data, method, MappingProxyType(details), solution.warnings)
+    return Result(
+        solution.data, method, MappingProxyType(solution.details | solution.statistics), solution.warnings
+    )
 
 
 def _tuple(values: Sequence[Any] | None) -> tuple[Any, ...] | None:

@@ -38,32 +38,21 @@ class Anchors:
 
 def find_anchors(volume: Volume, unknown: Mask) -> Anchors | None:
     """None unless some place is far from all that is known in any frame."""
-    blind = _pool(unknown.all(0), np.logical_and, bool)
+    blind = _pool(np.all(unknown, 0), np.logical_and, bool)
     if not blind.any():
         return None
     deep = ndimage.minimum_filter(blind, (2 * _DEPTH + 1, 2 * _DEPTH + 1, 1), mode="nearest")
     if not deep.any():
         return None
     counts = np.stack([_pool(~gaps, np.add, np.int32) for gaps in unknown])
-    sums = np.stack(
-        [
-            np.stack(
-                [
-                    _pool(np.where(hole, 0, layer), np.add, np.float64)
-                    for layer, hole in _channels(frame, gaps)
-                ],
-                -1,
-            )
-            for frame, gaps in zip(volume.samples, unknown, strict=True)
-        ]
-    )
+    sums = np.empty((*counts.shape[:3], volume.samples.shape[-1]))
+    for frame, channel in np.ndindex(len(sums), sums.shape[-1]):  # one at a time, to bound the copies
+        holes = unknown[frame, ..., channel % unknown.shape[-1]]
+        layer = np.where(holes, 0, volume.samples[frame, ..., channel])
+        sums[frame, ..., channel] = _pool(layer, np.add, np.float64)
     means, empty = sums / np.maximum(counts, 1), counts == 0
     scale = Scale.of(means, empty)
     return Anchors(scale.undo(smooth_fill(scale.apply(means, empty), empty)), deep)
-
-
-def _channels(frame: Array, gaps: Mask) -> "zip[tuple[Array, Mask]]":
-    return zip(np.moveaxis(frame, -1, 0), np.moveaxis(np.broadcast_to(gaps, frame.shape), -1, 0), strict=True)
 
 
 def _pool(values: Array, combine: np.ufunc, dtype: type) -> Array:

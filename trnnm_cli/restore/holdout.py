@@ -41,5 +41,5 @@ def difficulty(unknown: Mask) -> Array:
     """A measure of the squared error to expect at each sample, from the shape of the gaps alone."""
     known = (~unknown).astype(np.float32)
     near, far = (ndimage.gaussian_filter(known, (0.5, reach, reach, 0)) for reach in (1, 4))
-    result: Array = (near + 0.1 * far + 1e-3) ** -1.0
+    result: Array = (near + 0.1 * far + 1e-3) ** -0.8
     return result

@@ -1,16 +1,40 @@
-"""The patch method's schedule for each effort."""
+"""The patch method's schedules: one for each effort, and the candidates that `best` blends."""
+
+from dataclasses import replace
 
 from trnnm_cli.solvers.patch.recipe import Recipe
 
-STILLS = {
-    "fast": Recipe(members=16, radius=4, rounds=3, noise=(0.4, 0.1), steps=6),
-    "balanced": Recipe(rounds=8),
-}
-CLIPS = {
-    "fast": Recipe(members=12, radius=3, frames=3, frame_stride=2, rounds=3, steps=6, wide_match=True),
-    "balanced": Recipe(radius=4, frames=5, frame_stride=2, wide_match=True),
-}
+FAST = Recipe(members=16, radius=4, rounds=3, noise=(0.4, 0.12), steps=6)
+BALANCED = Recipe(members=24, radius=6, rounds=9, noise=(1.0, 0.075), steps=7, colour_rounds=2)
+FINE = Recipe(members=16, radius=8, rounds=6, noise=(0.9, 0.18), steps=7, spread=2.2)
+BROAD = Recipe(members=32, radius=5, rounds=8, noise=(0.8, 0.07), steps=7, spread=4.5, colour_rounds=2)
+RING = Recipe(
+    members=64, radius=18, rounds=4, noise=(0.4, 0.13), steps=4, unfolding="pixels", colour_rounds=0
+)
+
+CLIP_FAST = Recipe(
+    members=18,
+    radius=3,
+    rounds=4,
+    noise=(0.5, 0.1),
+    steps=6,
+    spread=4.5,
+    wide_match=True,
+    frames=5,
+    frame_stride=3,
+)
+CLIP_BALANCED = replace(
+    CLIP_FAST, members=24, radius=4, rounds=8, noise=(0.6, 0.07), steps=8, colour_rounds=2, frame_stride=2
+)
+CLIP_LOOSE = replace(CLIP_BALANCED, members=26, frames=3, rounds=6, noise=(0.4, 0.06))
+CLIP_CLOSE = replace(CLIP_BALANCED, members=20, rounds=12, noise=(1.0, 0.07), spread=5.5, frame_stride=1)
+CLIP_LONG = replace(
+    CLIP_BALANCED, members=36, frames=9, rounds=10, noise=(1.0, 0.1), spread=6.0, frame_stride=3
+)
 
 
 def recipe_for(effort: str, frames: int) -> Recipe:
-    return (STILLS if frames == 1 else CLIPS)[effort]
+    """For `fast` and `balanced`."""
+    if frames == 1:
+        return FAST if effort == "fast" else BALANCED
+    return CLIP_FAST if effort == "fast" else CLIP_BALANCED

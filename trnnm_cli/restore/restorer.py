@@ -3,26 +3,27 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from trnnm_cli.errors import InputError
-from trnnm_cli.frames import Frame, Traits
+from trnnm_cli.frames import Frame, Progress, Traits
 from trnnm_cli.restore.cpus import usable_cpus
-from trnnm_cli.restore.estimate import Estimate, Mapper
-from trnnm_cli.restore.methods import LOCAL_METHODS, tiling_for
+from trnnm_cli.restore.estimate import Estimate
+from trnnm_cli.restore.methods import details_for, tiling_for
 from trnnm_cli.restore.settings import Settings
 from trnnm_cli.restore.tally import Outcome, Tally
+from trnnm_cli.restore.threads import Mapper, single_threaded_blas
 from trnnm_cli.restore.tiles import Tiling, tiles
 from trnnm_cli.restore.volume import restore_volume
-from trnnm_cli.restore.windows import OVERLAP, Marked, Volume, cross_fade, part, volumes, windows
+from trnnm_cli.restore.windows import OVERLAP, Marked, Volume, Window, cross_fade, windows
 from trnnm_cli.solvers.compiled import when_compiling
 
 _WINDOW_BYTES = 200_000_000  # larger frames get shorter windows
 _COMPILING = "Compiling the solver for this processor. This takes a few seconds, the first time only."
 _BLIND = (
-    "a channel, or a long run of frames, has no known sample at all and was left as it is; "
+    "a channel, or a long run of frames, has no known sample to restore from and was left as it is; "
     "use a mask that spares some of it"
 )
 
@@ -56,7 +57,7 @@ class Restorer:
         finally:
             self._stopped = True
             pool.shutdown(cancel_futures=True)
-        if self._tally.filled + self._tally.unfilled == self._tally.samples and not self._tally.filled:
+        if self._tally.unfilled == self._tally.samples:
             raise InputError(
                 "every sample is missing, so there is nothing to restore from; "
                 "check the mask, and try --invert-mask if it marks what is known"
@@ -80,76 +81,73 @@ class Restorer:
     def _restore_clip(self, clip: Iterator[Marked], map_: Mapper) -> Iterator[Frame]:
         head = list(itertools.islice(clip, 2))
         first, is_clip = head[0][0], len(head) > 1
-        tilings = [tiling_for(self._settings, *plane.shape[:2], is_clip) for plane in first]  # type: ignore[call-arg]
+        tilings = [tiling_for(self._settings, plane.shape[0], plane.shape[1], is_clip) for plane in first]
         fitting = _WINDOW_BYTES // sum(plane.nbytes for plane in first)
         length = max(min(tilings[0].frames, fitting), 2 * OVERLAP)
         carried: list[Volume] = []
-        for window, repeated, is_last in windows(
-            itertools.chain(head, clip), length, tilings[0].margin is None
-        ):
-            planes = volumes(window)
-            del window
-            self._describe(planes[0], tilings[0])
-            joined = max(repeated - OVERLAP, 0)
-            self._restore_window(planes, carried, tilings, repeated, map_)
-            for earlier, plane in zip(carried, planes, strict=False):
-                cross_fade(earlier, part(plane, slice(joined, None)), self._traits.nodata)
-            finished = [part(plane, slice(joined, None if is_last else -OVERLAP)) for plane in planes]
-            carried = [part(plane, slice(-OVERLAP, None), np.copy) for plane in planes] if not is_last else []
-            for plane in finished:
-                self._tally.add_frames(plane)
+        for window in windows(itertools.chain(head, clip), length, uniform=tilings[0].margin is None):
+            planes = self._restore_window(window, carried, tilings, map_)
+            carried = [] if window.is_last else [plane[-OVERLAP:].copy() for plane in planes]
+            planes = [plane[: None if window.is_last else -OVERLAP] for plane in planes]
+            self._tally.add_frames(planes)
             # Copies, so that a frame that someone still holds does not keep its whole window alive.
-            for frame in zip(*(plane.samples for plane in finished), strict=True):
-                yield tuple(map(np.copy, frame)) if is_clip else frame
-            del planes, finished, plane, frame
+            frames = zip(*(plane.samples for plane in planes), strict=True)
+            yield from (tuple(map(np.copy, frame)) for frame in frames) if is_clip else frames
+            del window, planes, frames
 
     def _restore_window(
-        self, planes: list[Volume], carried: list[Volume], tilings: list[Tiling], repeated: int, map_: Mapper
-    ) -> None:
-        fresh = len(planes[0].samples) - repeated
-        bounds = np.cumsum([0, *(plane.samples.size for plane in planes)])
-        bounds = self._frames_done + fresh * bounds / bounds[-1]
-        # Tiles are the unit of parallel work; threads inside BLAS would only fight them.
-        with ThreadpoolController().limit(limits=1):
-            for index, (plane, tiling) in enumerate(zip(planes, tilings, strict=True)):
+        self, window: Window, carried: list[Volume], tilings: list[Tiling], map_: Mapper
+    ) -> list[Volume]:
+        """The planes from their first frame that was not handed out yet."""
+        count, height, width, _ = window.planes[0].samples.shape
+        if not self._tally.settings:  # a --d or --shape that does not fit fails here, before any solve
+            tile = window.planes[0].samples[next(tiles(height, width, tilings[0])).box]
+            self._tally.settings = details_for(self._settings, tile.shape)
 
-                def progress(
-                    share: float, span: tuple[float, ...] = tuple(bounds[index : index + 2])
-                ) -> None:
-                    if self._stopped:
-                        raise CancelledError
-                    self._on_progress(float(np.interp(share, (0, 1), span)))
-
-                self._give_up_on_blind_channels(plane, carried[index] if carried else None, repeated)
-                restore_volume(plane, self._settings, self._traits, tiling, map_, self._tally, progress)
-                if self._settings.estimate:
-                    self._estimate.add(plane, tiling, slice(repeated, None), map_)
+        sizes = np.cumsum([0, *(plane.samples.size for plane in window.planes)])
+        marks = self._frames_done + (count - window.repeated) * sizes / sizes[-1]
+        self._frames_done += count - window.repeated
+        restored = []
+        with single_threaded_blas():
+            for index, (plane, tiling) in enumerate(zip(window.planes, tilings, strict=True)):
+                earlier = carried[index] if carried else None
+                progress = partial(self._advance, float(marks[index]), float(marks[index + 1]))
+                plane = self._restore_plane(plane, earlier, tiling, window.repeated, map_, progress)
+                plane = plane[max(window.repeated - OVERLAP, 0) :]
+                if earlier:
+                    cross_fade(earlier, plane, self._traits.nodata)
+                restored.append(plane)
                 progress(1.0)
-        self._frames_done += fresh
+        return restored
 
-    def _give_up_on_blind_channels(self, plane: Volume, earlier: Volume | None, repeated: int) -> None:
-        """Where a window knows nothing of a channel, the window before has to stand in, if there is one."""
-        channels = max(plane.missing.shape[-1], plane.void.shape[-1])
-        if not plane.missing.any():
-            return
-        unknown = plane.missing | plane.void if plane.void.any() else plane.missing
-        blind = np.array([unknown[..., c % unknown.shape[-1]].all() for c in range(channels)])
+    def _restore_plane(
+        self,
+        plane: Volume,
+        earlier: Volume | None,
+        tiling: Tiling,
+        repeated: int,
+        map_: Mapper,
+        progress: Progress,
+    ) -> Volume:
+        """Returns the plane with masks that say what was filled and what was not."""
+        unknown = plane.unknown()
+        blind = np.array([unknown[..., channel].all() for channel in range(unknown.shape[-1])])
+        solvable = Volume(plane.samples, plane.missing & ~blind, plane.void | blind) if blind.any() else plane
+        restore_volume(solvable, self._settings, self._traits, tiling, map_, self._tally, progress)
+        if self._settings.estimate:
+            self._estimate.add(solvable, tiling, repeated, map_)
         if not blind.any():
-            return
-        self._tally.warnings[_BLIND] = None
-        plane.missing, plane.void = plane.missing & ~blind, plane.void | blind
+            return plane
+        # Where a whole window is lost, the last frame before it is held, if there is one.
+        lost = plane.missing & blind
+        if earlier:
+            np.copyto(plane.samples, earlier.samples[-1], where=lost & ~earlier.void[-1])
+            lost = lost & earlier.void[-1]
+        if lost.any():
+            self._tally.warnings[_BLIND] = None
+        return Volume(plane.samples, plane.missing & ~lost, plane.void | lost)
 
-    def _describe(self, plane: Volume, tiling: Tiling) -> None:
-        """Notes the settings in full. A --d or --shape that does not fit fails here, before any solve."""
-        if self._tally.settings:
-            return
-        if self._settings.method in LOCAL_METHODS:
-            self._tally.settings = {"effort": self._settings.effort} if self._settings.effort else {}
-            return
-        from trnnm_cli.restore.tensors import tensor_details
-
-        frames, height, width, channels = plane.samples[
-            next(tiles(*plane.samples.shape[1:3], tiling)).box
-        ].shape  # type: ignore[call-arg]
-        untouched = {"iterations": 0, "converged": True}
-        self._tally.settings = tensor_details(self._settings, (frames, height, width, channels)) | untouched
+    def _advance(self, begin: float, end: float, share: float) -> None:
+        if self._stopped:  # ends the tiles that are still running after an error or an interrupt
+            raise CancelledError
+        self._on_progress(begin + share * (end - begin))

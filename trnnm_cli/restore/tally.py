@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -26,24 +27,24 @@ class Tally:
         self.samples = self.filled = self.unfilled = 0
         self.warnings: dict[str, None] = {}  # a set that keeps its order
         self.settings: dict[str, object] = {}
-        self._solver: dict[str, object] = {}
+        self._solver: dict[str, Any] = {}
         self._weights: defaultdict[str, float] = defaultdict(float)
 
-    def add_frames(self, volume: Volume) -> None:
-        size = volume.samples.size
-        self.samples += size
-        self.filled += int(np.count_nonzero(volume.missing)) * size // volume.missing.size
-        self.unfilled += int(np.count_nonzero(volume.void)) * size // volume.void.size
+    def add_frames(self, planes: list[Volume]) -> None:
+        for plane in planes:
+            size = plane.samples.size
+            self.samples += size
+            self.filled += int(np.count_nonzero(plane.missing)) * size // plane.missing.size
+            self.unfilled += int(np.count_nonzero(plane.void)) * size // plane.void.size
 
     def add_tile(self, restored: Restored, filled: int) -> None:
         self.warnings |= dict.fromkeys(restored.warnings)
         for name, weight in restored.weights.items():
             self._weights[name] += weight * filled
         # The worst tile speaks for all: most iterations, and converged only if each did.
-        for name, worst in (("iterations", max), ("converged", min), ("found_rank", max)):
-            if name in restored.details:
-                value = restored.details[name]
-                self._solver[name] = worst(value, self._solver.get(name, value))  # type: ignore[call-overload]
+        for name, value in restored.statistics.items():
+            worst = min if name == "converged" else max
+            self._solver[name] = worst(value, self._solver.get(name, value))
 
     def details(self) -> dict[str, object]:
         total = sum(self._weights.values())

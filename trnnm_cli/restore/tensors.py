@@ -34,6 +34,12 @@ class TileSolution:
     details: dict[str, object]
     """As from `tensor_details`; FBCP adds `found_rank`."""
 
+    @property
+    def statistics(self) -> dict[str, int]:
+        rank = self.details.get("found_rank")
+        found = {"found_rank": rank} if isinstance(rank, int) else {}
+        return {"iterations": self.iterations, "converged": self.converged} | found
+
 
 def tensor_details(settings: Settings, shape: tuple[int, int, int, int]) -> dict[str, object]:
     """Every setting for (frames, height, width, channels) tiles. Raises UsageError if one cannot fit."""

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from trnnm_cli.frames import Mask, Progress, Traits
+from trnnm_cli.frames import Progress, Traits
 from trnnm_cli.restore.anchors import find_anchors
-from trnnm_cli.restore.estimate import Mapper
 from trnnm_cli.restore.methods import Restored, restore_tile
 from trnnm_cli.restore.settings import Settings
 from trnnm_cli.restore.tally import Tally
+from trnnm_cli.restore.threads import Mapper
 from trnnm_cli.restore.tiles import Box, Tiling, around, tiles
 from trnnm_cli.restore.values import stored
 from trnnm_cli.restore.windows import Volume
@@ -31,7 +31,7 @@ def restore_volume(
     damaged = [tile for tile in tiles(height, width, tiling) if volume.missing[tile.box].any()]
     if not damaged:
         return
-    unknown: Mask = volume.missing | volume.void if volume.void.any() else volume.missing
+    unknown = volume.unknown()
     anchors = find_anchors(volume, unknown)
     done = np.zeros(len(damaged))
 

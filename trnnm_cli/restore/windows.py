@@ -1,7 +1,7 @@
 """Overlapping windows of frames, cross-faded, so that a clip of any length streams through."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +11,10 @@ from trnnm_cli.restore.values import stored
 
 OVERLAP = 4
 
+Marked = tuple[Frame, Gaps]
 
-@dataclass
+
+@dataclass(frozen=True)
 class Volume:
     """One plane of a window, as (frames, height, width, channels). Its masks broadcast to that."""
 
@@ -20,36 +22,50 @@ class Volume:
     missing: Mask
     void: Mask
 
+    def __getitem__(self, frames: slice) -> "Volume":
+        return Volume(self.samples[frames], self.missing[frames], self.void[frames])
 
-Marked = tuple[Frame, Gaps]
+    def copy(self) -> "Volume":
+        return Volume(self.samples.copy(), self.missing.copy(), self.void.copy())
+
+    def unknown(self) -> Mask:
+        return self.missing | self.void if self.void.any() else self.missing
 
 
-def windows(marked: Iterable[Marked], length: int, uniform: bool) -> Iterator[tuple[list[Marked], int, bool]]:
-    """Each window, how many of its frames the one before held too, and whether it is the last.
+@dataclass(frozen=True)
+class Window:
+    planes: list[Volume]
+    """Writable copies of the frames."""
+    repeated: int
+    """How many of the first frames were in the window before, too."""
+    is_last: bool
 
-    With `uniform`, the last window reaches back far enough to be as long as the others.
-    """
+
+def windows(marked: Iterable[Marked], length: int, uniform: bool) -> Iterator[Window]:
+    """With `uniform`, the last window reaches back far enough to be as long as the others."""
     source = iter(marked)
-    window, repeated = list(itertools.islice(source, length)), 0
-    while (following := next(source, None)) is not None:
-        yield window, repeated, False
-        earlier = window if uniform else window[-OVERLAP:]
-        del window  # lets the frames that are done go before more are read
+    frames, repeated = list(itertools.islice(source, length)), 0
+    while True:
+        following = next(source, None)
+        stacked = [Window(_volumes(frames), repeated, following is None)]
+        frames = frames if uniform else frames[-OVERLAP:]
+        yield stacked.pop()  # no name here keeps the window alive while the next is read
+        if following is None:
+            return
         fresh = [following, *itertools.islice(source, length - OVERLAP - 1)]
-        window = (earlier + fresh)[-length:]
-        repeated = len(window) - len(fresh)
-    yield window, repeated, True
+        frames = (frames + fresh)[-length:]
+        repeated = len(frames) - len(fresh)
+        del fresh
 
 
-def volumes(window: list[Marked]) -> list[Volume]:
-    """A writable copy of each plane of the window."""
+def _volumes(frames: list[Marked]) -> list[Volume]:
     return [
         Volume(
-            np.stack([frame[plane] for frame, _ in window]),
-            _stack([gaps.missing[plane] for _, gaps in window]),
-            _stack([gaps.void[plane] for _, gaps in window]),
+            np.stack([frame[plane] for frame, _ in frames]),
+            _stack([gaps.missing[plane] for _, gaps in frames]),
+            _stack([gaps.void[plane] for _, gaps in frames]),
         )
-        for plane in range(len(window[0][0]))
+        for plane in range(len(frames[0][0]))
     ]
 
 
@@ -60,10 +76,6 @@ def _stack(masks: list[Mask]) -> Mask:
         if mask.any():
             layer[:] = mask
     return stacked
-
-
-def part(volume: Volume, frames: slice, take: Callable[[Array], Array] = np.asarray) -> Volume:
-    return Volume(take(volume.samples[frames]), take(volume.missing[frames]), take(volume.void[frames]))
 
 
 def cross_fade(earlier: Volume, later: Volume, nodata: float | None) -> None:

@@ -13,9 +13,7 @@ from trnnm_cli.solvers.descent import minimise, scaling
 TENSION = 0.1
 """τ: it keeps wide holes from overshooting."""
 _STEPS = 20
-_MOST_ALIKE = 0.85  # a higher correlation would slow the descent and add little
-_DRIFT = 0.05
-_MU = 1.0
+_CORRELATIONS = (0.2, 0.85)  # beyond these the couplings would slow the descent and add little
 
 
 def smooth_fill(samples: Array, missing: Mask, tension: float = TENSION) -> Array:
@@ -31,24 +29,38 @@ def fill_channel(samples: Array, missing: Mask, tension: float = TENSION) -> Arr
     """The same for one channel, as (frames, height, width)."""
     values = np.where(missing, 0, samples).astype(np.float32, order="C")
     known = np.ascontiguousarray(~missing, np.float32)
-    return _coarse_to_fine(values, known, tension, _likeness(values, known))
+    return _coarse_to_fine(values, known, np.array([tension, *_couplings(values, known)], np.float32))
 
 
-def _likeness(values: Array, known: Array) -> float:
-    """The correlation of known detail from one frame to the next."""
-    if len(values) == 1 or (known == known[0]).all():
-        return 0.0  # with the same gaps in every frame, the neighbours know nothing more
-    shared = energy = 0.0
-    for ahead, behind in ((np.s_[:, 1:], np.s_[:, :-1]), (np.s_[..., 1:], np.s_[..., :-1])):
-        detail, valid = values[ahead] - values[behind], known[ahead] * known[behind]
-        both = valid[1:] * valid[:-1]
-        later, earlier = detail[1:] * both, detail[:-1] * both
-        shared += 2 * float(np.vdot(later, earlier))
-        energy += float(np.vdot(later, later) + np.vdot(earlier, earlier))
-    return min(max(shared / energy, 0.0), _MOST_ALIKE) if energy else _MOST_ALIKE
+def _couplings(values: Array, known: Array) -> tuple[float, float]:
+    """μ and λ, from the known samples."""
+    if (known == known[0]).all():
+        return 0.0, 0.0  # with the same gaps in every frame, the neighbours know nothing more
+    least, most = _CORRELATIONS
+    # Detail that lasts can be taken from other frames.
+    lasting = [_correlation(values, known, axis, 0) for axis in (1, 2)]
+    likeness = np.clip(np.mean([value for value in lasting if value is not None] or most), 0, most)
+    # A change between frames can be spread into a gap only as far as it is smooth.
+    smooth = [_correlation(values, known, 0, axis) for axis in (1, 2)]
+    evenness = max(min((value for value in smooth if value is not None), default=least), least)
+    coupling = likeness / (1 - likeness) ** 2
+    return coupling, 1e-3 + coupling * ((1 - evenness) / evenness) ** 2
 
 
-def _coarse_to_fine(values: Array, known: Array, tension: float, likeness: float, scale: int = 1) -> Array:
+def _correlation(values: Array, known: Array, step_axis: int, lag_axis: int) -> float | None:
+    """Of known differences along one axis with their neighbours along another; None if there are none."""
+
+    def pair(array: Array, axis: int) -> tuple[Array, Array]:
+        before = (slice(None),) * axis
+        return array[(*before, slice(1, None))], array[(*before, slice(-1))]
+
+    valid = np.multiply(*pair(np.multiply(*pair(known, step_axis)), lag_axis))
+    first, second = (steps * valid for steps in pair(np.subtract(*pair(values, step_axis)), lag_axis))
+    energy = float(np.vdot(first, first) + np.vdot(second, second))
+    return 2 * float(np.vdot(first, second)) / energy if energy else None
+
+
+def _coarse_to_fine(values: Array, known: Array, weights: Array) -> Array:
     """Starts from the fill at half the size, because descent alone crosses a wide hole slowly."""
     _, height, width = values.shape
     if known.all():
@@ -56,13 +68,10 @@ def _coarse_to_fine(values: Array, known: Array, tension: float, likeness: float
     if max(height, width) == 1:
         return _interpolate_in_time(values, known)
     count = _pool(known)
-    coarse = _pool(values) / np.maximum(count, 1)
-    coarse = _coarse_to_fine(coarse, np.minimum(count, 1), tension, likeness, 2 * scale)
+    halved = weights * np.array([4, 1, 16], np.float32)  # the same penalty in pixels twice as large
+    coarse = _coarse_to_fine(_pool(values) / np.maximum(count, 1), np.minimum(count, 1), halved.clip(0, 1e4))
     free = 1 - known
     values += free * coarse.repeat(2, 1).repeat(2, 2)[:, :height, :width]
-
-    coupling = _MU * likeness / (1 - likeness) ** 2
-    weights = np.array([tension * scale**2, coupling, _DRIFT * likeness * scale**4], np.float32)
     scratch = np.empty((2, height, width), np.float32)
     minimise(values, lambda x, out: _bending(x, weights, scratch, out), scaling(free), _STEPS)
     return values

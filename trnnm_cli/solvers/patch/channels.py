@@ -20,7 +20,7 @@ def detail_covariance(samples: Array, known: Mask) -> Array:
         valid = known[ahead] & known[behind]
         detail = ((samples[ahead] - samples[behind]) * valid).reshape(channels, -1)
         covariance += detail @ detail.T
-        count += np.count_nonzero(valid)
+        count += int(valid.sum())
     if count == 0 and not known.all():
         return detail_covariance(samples, np.ones_like(known))
     return covariance / max(count, 1)
@@ -28,7 +28,7 @@ def detail_covariance(samples: Array, known: Mask) -> Array:
 
 def borrow_detail(samples: Array, missing: Mask) -> None:
     """Refills each channel's gaps in place with the detail that the other channels predict there."""
-    covariance = detail_covariance(samples, ~missing.any(0))
+    covariance = detail_covariance(samples, np.all(~missing, 0))
     precision = np.linalg.inv(covariance + np.diag(_RIDGE * covariance.diagonal() + 1e-12))
     slopes = (np.eye(len(samples)) - precision / precision.diagonal()[:, None]).astype(np.float32)
     for _ in range(_SWEEPS):

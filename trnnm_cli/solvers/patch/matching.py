@@ -22,12 +22,12 @@ BORDER = 4
 _GRID_SHIFT = np.array([0.7549, 0.5698])  # per round; these ratios spread the grids most evenly
 
 
-def references(missing: Mask, stride: int, frame_stride: int, turn: int) -> Array:
+def references(missing: Mask, frame_stride: int, turn: int) -> Array:
     """Patches on a grid that touch missing samples. Each `turn` shifts the grid."""
     _, height, width = missing.shape
-    shifts = (turn * _GRID_SHIFT % 1 * stride).astype(int)
+    shifts = (turn * _GRID_SHIFT % 1 * SIDE).astype(int)
     rows, columns = (
-        np.unique(np.arange(BORDER - shift, size, stride).clip(BORDER, size - SIDE - BORDER))
+        np.unique(np.arange(BORDER - shift, size, SIDE).clip(BORDER, size - SIDE - BORDER))
         for shift, size in zip(shifts, (height, width), strict=True)
     )
     in_rows = np.logical_or.reduce([missing[:, rows + step] for step in range(SIDE)])
@@ -39,7 +39,7 @@ def references(missing: Mask, stride: int, frame_stride: int, turn: int) -> Arra
 
 
 def find_groups(
-    samples: Array, corners: Array, blocks: Array, radius: int, members: int, frames: int, own: int
+    samples: Array, corners: Array, blocks: Array, radius: int, members: int, frames: int
 ) -> Array:
     """For each reference, its `members` nearest patches, shared among `frames` neighbouring frames.
 
@@ -52,7 +52,7 @@ def find_groups(
     groups = np.empty((len(corners), members), np.intp)
     shape = (frame_count, height, width)
     distances = np.empty(members, np.float32)
-    per_frame = (members - own) // frames
+    per_frame = members // frames
     _match(
         samples.ravel(),
         shape,

@@ -1,31 +1,30 @@
 """The patch method's parameters."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 
 @dataclass(frozen=True)
 class Recipe:
     """One schedule. Sizes are in pixels."""
 
-    members: int = 20
+    members: int
     """Patches in a group: an even number up to 64."""
-    radius: int = 6
+    radius: int
     """How far to search for them, around the reference or the place that it moved to."""
-    stride: int = 8
-    """Distance between reference patches; at most their side, or pixels are left out."""
-    spread: float = 4.0
-    """Standard deviation of the window over which a group's covariance is taken."""
-    wide_match: bool = False
-    """Match on 12×12 pixels instead of 8×8, which is steadier across gaps."""
-    rounds: int = 5
-    noise: tuple[float, float] = (0.5, 0.1)
-    """σ in the first and last round, as a share of the group's own deviation."""
-    steps: int = 8
+    rounds: int
+    noise: tuple[float, float]
+    """σ in the first and the last round, as a share of a group's roughness."""
+    steps: int
     """Of conjugate gradients, in each round."""
+    unfolding: Literal["members", "pixels"] = "members"
+    spread: float = 3.5
+    """Deviation of the window over which the members' covariance is taken."""
+    wide_match: bool = False
+    """Match on 12×12 pixels instead of 8×8, which follows motion more steadily."""
     colour_rounds: int = 1
-    """The last rounds, in which the weaker colour components are solved too."""
+    """The last rounds, in which the weak colour components are solved too."""
     frames: int = 1
-    """Neighbouring frames that a group spans."""
+    """Neighbouring frames that a group spans. Members that do not divide evenly come from its own."""
     frame_stride: int = 1
     """Each place holds a reference in one of this many frames."""
-    own: int = 0

@@ -5,15 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from trnnm_cli.frames import Array, Mask, Progress
-from trnnm_cli.solvers.patch.block import LANES, SIDE
+from trnnm_cli.solvers.patch.block import SIDE
+from trnnm_cli.solvers.patch.by_members import member_penalty
+from trnnm_cli.solvers.patch.by_pixels import pixel_penalty
 from trnnm_cli.solvers.patch.channels import borrow_detail, detail_covariance
 from trnnm_cli.solvers.patch.matching import find_groups, references
-from trnnm_cli.solvers.patch.penalty import GroupPenalty
 from trnnm_cli.solvers.patch.recipe import Recipe
-from trnnm_cli.solvers.patch.weights import weigh
+from trnnm_cli.solvers.patch.statistics import Noise
 
 _PAD = SIDE
-_FLOOR = 0.002  # of the mean variance of detail: the least that a group is taken to have
+_FLOOR = 0.002  # of the mean variance of detail: the least roughness that a group is taken to have
 _STRONG = 0.2  # a colour component with this share of the first one's variance steers the groups too
 _STEERING = 3  # components that a covariance is taken from, at most
 _COLOUR_EMPHASIS = 8.0
@@ -50,18 +51,21 @@ def _solve_components(samples: Array, missing: Mask, recipe: Recipe) -> Iterator
     variances, axes = variances[::-1], axes[:, ::-1].astype(np.float32)
     components = np.tensordot(axes.T, samples, 1)
     steering = variances[:_STEERING]
-    strong = max(1, np.count_nonzero(steering > _STRONG * steering[0]))
-    floor = _floor(variances[0])
+    strong = max(1, int(np.sum(steering > _STRONG * steering[0])))
+    floor = max(_FLOOR * float(variances[0]), 1e-10)
     emphasis = np.where(np.arange(len(steering)) < strong, 1, _COLOUR_EMPHASIS)
-    for turn, noise in enumerate(np.geomspace(*recipe.noise, recipe.rounds)):
+    for turn, share in enumerate(np.geomspace(*recipe.noise, recipe.rounds)):
         groups = _groups(components[:strong], missing, recipe, recipe.members, turn)
-        weights = weigh(components, groups, emphasis[:strong], recipe.spread, noise, floor)
-        penalty = GroupPenalty(groups, weights, missing)
-        for component in components[:strong]:
-            penalty.lower(component, recipe.steps)
+        noise = Noise(share, floor)
+        if recipe.unfolding == "pixels":
+            pixel_penalty(components[0], missing, groups, noise).lower(components[0], recipe.steps)
+        else:
+            penalty = member_penalty(components, missing, groups, noise, emphasis[:strong], recipe.spread)
+            for component in components[:strong]:
+                penalty.lower(component, recipe.steps)
         if len(components) > strong and turn >= recipe.rounds - recipe.colour_rounds:
-            weights = weigh(components, groups, emphasis, recipe.spread, _COLOUR_NOISE * noise, floor)
-            penalty = GroupPenalty(groups, weights, missing)
+            noise = Noise(_COLOUR_NOISE * share, floor)
+            penalty = member_penalty(components, missing, groups, noise, emphasis, recipe.spread)
             for component in components[strong:]:
                 penalty.lower(component, recipe.steps)
         yield
@@ -71,17 +75,17 @@ def _solve_components(samples: Array, missing: Mask, recipe: Recipe) -> Iterator
 def _solve_bundle(samples: Array, missing: Mask, recipe: Recipe) -> Iterator[None]:
     """Where gaps differ between channels, a group holds its patches from each, so they inform one another."""
     borrow_detail(samples, missing)
-    anywhere = missing.any(0)
+    anywhere = np.any(missing, 0)
     scales = np.sqrt(detail_covariance(samples, ~anywhere).diagonal() + 1e-12).reshape(-1, 1, 1, 1)
     levels = samples.mean((1, 2, 3), keepdims=True)
     scaled = ((samples - levels) / scales).astype(np.float32)
-    members = min(recipe.members, min(_BUNDLE_MEMBERS, LANES) // len(samples) // 2 * 2)
+    members = min(recipe.members, _BUNDLE_MEMBERS // len(samples) // 2 * 2)
     layers = np.arange(len(samples)) * anywhere.size
-    for turn, noise in enumerate(np.geomspace(*recipe.noise, recipe.rounds)):
+    for turn, share in enumerate(np.geomspace(*recipe.noise, recipe.rounds)):
         groups = _groups(scaled, anywhere, recipe, members, turn)
         groups = (groups[:, None] + layers[:, None]).reshape(len(groups), members * len(layers))
-        weights = weigh(scaled, groups, np.ones(1), recipe.spread, noise, _floor(1.0))
-        GroupPenalty(groups, weights, missing).lower(scaled, recipe.steps)
+        penalty = member_penalty(scaled, missing, groups, Noise(share, _FLOOR), np.ones(1), recipe.spread)
+        penalty.lower(scaled, recipe.steps)
         yield
     samples[:] = scaled * scales + levels
 
@@ -89,12 +93,8 @@ def _solve_bundle(samples: Array, missing: Mask, recipe: Recipe) -> Iterator[Non
 def _groups(samples: Array, missing: Mask, recipe: Recipe, members: int, turn: int) -> Array:
     frame_count, _, width = missing.shape
     frames = min(recipe.frames, frame_count, members // 2)
-    corners = references(missing, recipe.stride, min(recipe.frame_stride, (frames + 1) // 2), turn)
+    corners = references(missing, min(recipe.frame_stride, (frames + 1) // 2), turn)
     shifts = np.array([-2, 2] if recipe.wide_match else [0])
     layers = np.arange(len(samples)) * missing.size
     blocks = (layers[:, None, None] + shifts[:, None] * width + shifts).ravel()
-    return find_groups(samples, corners, blocks, recipe.radius, members, frames, recipe.own)
-
-
-def _floor(variance: float) -> float:
-    return max(_FLOOR * float(variance), 1e-10)
+    return find_groups(samples, corners, blocks, recipe.radius, members, frames)

@@ -1,0 +1,68 @@
+"""Low rank on the gradients of a whole picture, which suits façades, grids and other upright patterns.
+
+The penalty is log det(GGᵀ + σ²I) for G the horizontal and the vertical differences, each unfolded by
+rows and by columns. As in the patch method, each round minimises its tangent.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from trnnm_cli.frames import Array, Mask
+from trnnm_cli.solvers.descent import Operator
+from trnnm_cli.solvers.penalty import Penalty
+
+_NOISE = (5.0, 0.3)  # σ² in the first and the last round, as a share of the mean eigenvalue
+_STEPS = 8
+
+
+def fill_by_gradients(start: Array, missing: Mask, rounds: int = 12) -> Array:
+    """Improves on a first fill of one (1, height, width, channels) float32 picture."""
+    layers = np.moveaxis(start[0], -1, 0).copy()
+    gaps = np.moveaxis(np.broadcast_to(missing, start.shape)[0], -1, 0)
+    # The channels share their weights, so only their mean has to go through every round.
+    first_guide, guide = layers.mean(0), layers.mean(0)
+    for noise in np.geomspace(*_NOISE, rounds)[:-1]:
+        Penalty(*_tangent_at(guide, noise), gaps.any(0)).lower(guide, _STEPS)
+    tangent = _tangent_at(guide, _NOISE[-1])
+    for layer, holes in zip(layers, gaps, strict=True):
+        layer += holes * (guide - first_guide)
+        Penalty(*tangent, holes).lower(layer, _STEPS)
+    filled: Array = np.moveaxis(layers, 0, -1)[None]
+    return filled
+
+
+def _tangent_at(picture: Array, noise: float) -> tuple[Operator, Array]:
+    """The quadratic penalty that touches the true one at this picture, and its diagonal."""
+    rows, row_steps = _weights(picture, noise)
+    columns, column_steps = _weights(picture.T, noise)
+
+    def add_product(flat: Array, flat_out: Array) -> None:
+        x, out = flat.reshape(picture.shape), flat_out.reshape(picture.shape)
+        out += rows @ _undiff(np.diff(x).T).T
+        out += _undiff(np.diff(x, axis=0)) @ columns
+        out += row_steps @ x
+        out += x @ column_steps
+
+    diagonal = np.add.outer((2 * rows + row_steps).diagonal(), (2 * columns + column_steps).diagonal())
+    return add_product, diagonal.ravel()
+
+
+def _weights(picture: Array, noise: float) -> tuple[Array, Array]:
+    """Weights between rows: for the differences along them, and for those across, as Dᵀ·W·D."""
+    along, across = (_inverse_gram(np.diff(picture, axis=axis), noise) for axis in (1, 0))
+    return along, _undiff(_undiff(across).T)
+
+
+def _inverse_gram(matrix: Array, noise: float) -> Array:
+    gram = matrix @ matrix.T
+    gram[np.diag_indices_from(gram)] += noise * gram.trace() / max(len(gram), 1) + 1e-9
+    inverse: Array = linalg.inv(gram, assume_a="pos", check_finite=False) if len(gram) else gram
+    return inverse
+
+
+def _undiff(steps: Array) -> Array:
+    """The transpose of taking differences down the first axis."""
+    result = np.zeros_like(steps, shape=(len(steps) + 1, steps.shape[1]))
+    result[1:] = steps
+    result[:-1] -= steps
+    return result
