@@ -15,12 +15,11 @@ from trnnm_cli.restore.tiles import Box, Tiling, around, tiles
 from trnnm_cli.restore.values import stored
 from trnnm_cli.restore.windows import Volume
 
-_STILL_WINDOWS = Tiling(side=128, overlap=0, margin=16)
+_STILL_WINDOWS = Tiling(side=96, overlap=0, margin=16)
 _CLIP_WINDOWS = Tiling(side=64, overlap=0, frames=10, margin=16)
 # Shares of the damaged windows that cost about a tenth of each solve.
-_SAMPLED = {"smooth": 0.02, "fast": 0.03, "balanced": 0.12, "best": 0.5}
+_SAMPLED = {"smooth": 0.02, "fast": 0.03, "balanced": 0.1, "best": 0.5}
 _SAMPLED_TENSORS = 0.07
-_FEWEST_WINDOWS = 4
 _STEP = 3  # norms and roughness are taken from every third pixel
 
 
@@ -33,7 +32,7 @@ class Estimate:
         self._sampled = _SAMPLED.get(settings.effort or settings.method, _SAMPLED_TENSORS)
         # The efforts' errors differ by far less than the estimate's own margin.
         self._settings = replace(settings, effort="fast" if settings.effort else None)
-        self._windows_due = 0.0
+        self._windows_due, self._fewest_windows = 0.0, 4 if self._local else 1
         self._unit = 0.0  # the first peak that is seen; dividing by it keeps squares finite
         self._energy = self._activity = self._measured_activity = self._measured_error = 0.0
 
@@ -77,7 +76,7 @@ class Estimate:
         Busy windows hold most of the error, so they are drawn in proportion to their activity.
         """
         self._windows_due += self._sampled * len(activities)
-        fewest = 0 if self._measured_activity else _FEWEST_WINDOWS if self._local else 1
+        fewest = 0 if self._measured_activity else self._fewest_windows
         count = max(int(self._windows_due), fewest)
         self._windows_due %= 1
         if count >= len(activities):

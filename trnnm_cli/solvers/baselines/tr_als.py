@@ -34,7 +34,7 @@ def tr_als(problem: Problem, rank: int) -> Completion:
     start = problem.start.astype(np.float32 if problem.tol >= SINGLE_PRECISION_TOL else np.float64)
     known = ~problem.missing
     cores = _train_approximation(start, rank)
-    model = start
+    model: Array = start
     for iteration in range(1, problem.max_iter + 1):
         for k in range(start.ndim):
             others = cores[k + 1 :] + cores[:k]
