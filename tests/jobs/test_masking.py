@@ -8,9 +8,9 @@ from support import photo
 from trnnm_cli.errors import UsageError
 from trnnm_cli.jobs.api import inpaint_file
 from trnnm_cli.jobs.listener import Listener
-from trnnm_cli.jobs.masking import write_mask
 from trnnm_cli.jobs.plan import output_target
 from trnnm_cli.jobs.recipe import Recipe
+from trnnm_cli.jobs.steps.masking import write_mask
 
 
 def masked(input, output=None, damaged=None, **options):

@@ -7,7 +7,7 @@ from jobs_support import save
 
 from trnnm_cli.errors import InputError, OutputError, UsageError
 from trnnm_cli.jobs.plan import Request, for_cluster, plan
-from trnnm_cli.jobs.pools import Resources
+from trnnm_cli.jobs.pools.resources import Resources
 from trnnm_cli.jobs.recipe import Recipe
 from trnnm_cli.restore.cpus import usable_cpus
 

@@ -9,11 +9,11 @@ import typer
 from trnnm_cli.cli import options as shared
 from trnnm_cli.cli.options import FILES, MASK, METHOD, SIMULATED, TENSOR, listed, option
 from trnnm_cli.errors import UsageError
-from trnnm_cli.jobs import streams
+from trnnm_cli.jobs.files import streams
+from trnnm_cli.jobs.files.target import beside
 from trnnm_cli.jobs.plan import lone_input
-from trnnm_cli.jobs.pools import Resources
+from trnnm_cli.jobs.pools.resources import Resources
 from trnnm_cli.jobs.study.design import DEFAULT_METHODS, DEFAULT_RATES, DEFAULT_REPEATS, Design
-from trnnm_cli.jobs.target import beside
 
 EXAMPLES = shared.examples(
     "trnnm compare photo.png -o study/",

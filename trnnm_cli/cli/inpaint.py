@@ -8,9 +8,8 @@ import typer
 
 from trnnm_cli.cli import options as shared
 from trnnm_cli.cli.options import FILES, METHOD, TENSOR, WORK, listed, option
-from trnnm_cli.jobs.batch import run_plan
 from trnnm_cli.jobs.plan import Request, for_cluster, plan
-from trnnm_cli.jobs.pools import Resources
+from trnnm_cli.jobs.pools.resources import Resources
 from trnnm_cli.jobs.report import report_file
 from trnnm_cli.restore.settings import Method
 
@@ -121,7 +120,7 @@ def _run(request: Request, resources: Resources, quiet: bool) -> int:
     with (
         report_file(request.report_path, batch=planned.batch) as save,
         terminal.working("Restoring", len(planned.jobs) if planned.batch else None) as bar,
-        closing(run_plan(planned, resources, bar)) as reports,
+        closing(planned.run(resources, bar)) as reports,
     ):
         for report in reports:
             save(report)

@@ -7,7 +7,7 @@ from typing import Annotated
 from trnnm_cli.cli import options as shared
 from trnnm_cli.cli.options import FILES, option
 from trnnm_cli.errors import UsageError
-from trnnm_cli.jobs import streams
+from trnnm_cli.jobs.files import streams
 from trnnm_cli.jobs.plan import lone_input, output_target
 from trnnm_cli.jobs.recipe import Recipe
 from trnnm_cli.media.options import Encoding
@@ -54,7 +54,7 @@ def mask(
 def _run(input: Path, output: str | None, damaged: str | None, recipe: Recipe, quiet: bool) -> None:
     from trnnm_cli.cli.summary import left_alone, percent, show_fields, what_was_found
     from trnnm_cli.cli.terminal import Terminal
-    from trnnm_cli.jobs.masking import write_mask
+    from trnnm_cli.jobs.steps.masking import write_mask
 
     terminal = Terminal(quiet=quiet)
     target = output_target(input, output, recipe, "mask")

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from trnnm_cli.errors import UsageError
-from trnnm_cli.jobs.inpainting import inpaint
 from trnnm_cli.jobs.listener import Listener
 from trnnm_cli.jobs.plan import Name, Request, plan
 from trnnm_cli.jobs.recipe import Recipe
 from trnnm_cli.jobs.report import report_file
+from trnnm_cli.jobs.steps.inpainting import inpaint
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,16 @@
 """One input with its outputs: the unit that a worker runs. Cheap to import."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from trnnm_cli.jobs import streams
+from trnnm_cli.jobs.files import streams
+from trnnm_cli.jobs.files.scratch import clear_stale
+from trnnm_cli.jobs.files.target import Target
 from trnnm_cli.jobs.listener import Listener
 from trnnm_cli.jobs.recipe import Recipe
 from trnnm_cli.jobs.report import Report, explain
-from trnnm_cli.jobs.scratch import clear_stale
-from trnnm_cli.jobs.target import Target
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,9 +22,12 @@ class Job:
     report_beside: bool = True
     skip_existing: bool = False
 
+    def on_threads(self, threads: int) -> Self:
+        return replace(self, recipe=self.recipe.on_threads(threads))
+
     def run(self, listener: Listener) -> Report:
         """Restores the input. A failure is a report too."""
-        from trnnm_cli.jobs.inpainting import inpaint
+        from trnnm_cli.jobs.steps.inpainting import inpaint
 
         started = time.perf_counter()
         try:

@@ -2,15 +2,14 @@
 
 import os
 from collections import Counter
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from trnnm_cli.errors import InputError, TrnnmError, UsageError
-from trnnm_cli.jobs import streams
-from trnnm_cli.jobs.discovery import Pairs, Scan
-from trnnm_cli.jobs.job import Job
-from trnnm_cli.jobs.recipe import Recipe
-from trnnm_cli.jobs.target import (
+from trnnm_cli.jobs.files import streams
+from trnnm_cli.jobs.files.discovery import Pairs, Scan
+from trnnm_cli.jobs.files.target import (
     Guard,
     Target,
     beside,
@@ -21,6 +20,11 @@ from trnnm_cli.jobs.target import (
     place_of,
     stem_of,
 )
+from trnnm_cli.jobs.job import Job
+from trnnm_cli.jobs.listener import Listener
+from trnnm_cli.jobs.pools.resources import Resources
+from trnnm_cli.jobs.recipe import Recipe
+from trnnm_cli.jobs.report import Report
 from trnnm_cli.media.options import format_named
 
 Name = str | os.PathLike[str]
@@ -50,6 +54,13 @@ class Plan:
     batch: bool
     """Several inputs or a folder of them were asked for, however many were found."""
     warnings: list[str]
+
+    def run(self, resources: Resources, listener: Listener) -> Generator[Report, None, None]:
+        """Yields a report for each job, in the order in which they finish."""
+        if self.batch or resources.scheduler is not None:
+            yield from resources.run(self.jobs, listener)
+        else:
+            yield self.jobs[0].run(listener)
 
 
 def plan(request: Request) -> Plan:

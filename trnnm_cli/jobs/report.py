@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 from trnnm_cli.errors import TrnnmError
-from trnnm_cli.jobs import streams
-from trnnm_cli.jobs.scratch import drafting, publish, writing
-from trnnm_cli.jobs.target import check_file_place
+from trnnm_cli.jobs.files import streams
+from trnnm_cli.jobs.files.scratch import drafting, publish, writing
+from trnnm_cli.jobs.files.target import check_file_place
 from trnnm_cli.version import __version__
 
 SCHEMA = 1

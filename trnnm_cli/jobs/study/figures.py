@@ -6,7 +6,7 @@ from itertools import cycle
 
 from PIL import Image
 
-from trnnm_cli.jobs.sheet import Panel, draw_sheet
+from trnnm_cli.jobs.steps.sheet import Panel, draw_sheet
 from trnnm_cli.jobs.study.results import Mean, Results
 from trnnm_cli.jobs.study.trial import Key
 

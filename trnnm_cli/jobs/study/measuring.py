@@ -7,11 +7,11 @@ import numpy as np
 
 from trnnm_cli.errors import InputError
 from trnnm_cli.frames import Gaps, Traits
+from trnnm_cli.jobs.files.reading import open_source
 from trnnm_cli.jobs.listener import Listener
-from trnnm_cli.jobs.preview import pictures_of
-from trnnm_cli.jobs.reading import open_source
-from trnnm_cli.jobs.restoration import Restoration
-from trnnm_cli.jobs.sheet import fitted
+from trnnm_cli.jobs.steps.preview import pictures_of
+from trnnm_cli.jobs.steps.restoration import Restoration
+from trnnm_cli.jobs.steps.sheet import fitted
 from trnnm_cli.jobs.study.trial import Measurement, Trial
 from trnnm_cli.restore.restorer import Restorer
 from trnnm_cli.restore.settings import OPTIONS_OF, Method, Settings

@@ -9,9 +9,9 @@ from pathlib import Path
 from statistics import fmean, stdev
 
 from trnnm_cli.errors import InputError, OutputError, UsageError
-from trnnm_cli.jobs.scratch import save
+from trnnm_cli.jobs.files.scratch import save
+from trnnm_cli.jobs.files.target import entries_of
 from trnnm_cli.jobs.study.trial import Key, Measurement
-from trnnm_cli.jobs.target import entries_of
 from trnnm_cli.masks.options import MaskOptions
 from trnnm_cli.version import __version__
 

@@ -2,25 +2,24 @@
 
 from collections import deque
 from collections.abc import Generator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from trnnm_cli.errors import UsageError
-from trnnm_cli.jobs import streams
+from trnnm_cli.jobs.files import streams
+from trnnm_cli.jobs.files.reading import open_source
+from trnnm_cli.jobs.files.scratch import save, scratch_for
+from trnnm_cli.jobs.files.target import Guard, make_writable_folder
 from trnnm_cli.jobs.listener import Listener
-from trnnm_cli.jobs.pools import Resources
-from trnnm_cli.jobs.reading import open_source
-from trnnm_cli.jobs.restoration import Restoration
-from trnnm_cli.jobs.scratch import save, scratch_for
+from trnnm_cli.jobs.pools.resources import Resources
+from trnnm_cli.jobs.steps.restoration import Restoration
 from trnnm_cli.jobs.study import figures
 from trnnm_cli.jobs.study.design import Design
 from trnnm_cli.jobs.study.results import Mean, Results
 from trnnm_cli.jobs.study.trial import Measurement
-from trnnm_cli.jobs.target import Guard, make_writable_folder
-from trnnm_cli.jobs.tasks import run_tasks
 from trnnm_cli.media.source import Source
 
 SHEET, PLOT_BY_STEP, PLOT_BY_METHOD = "sheet.png", "rse_by_d.png", "rse_by_method.png"
@@ -47,12 +46,10 @@ class Study:
         """Yields each trial's measurement once it is saved. A failed trial is left for the next run."""
         if self._piped and resources.scheduler is not None:
             raise UsageError("a cluster cannot reach a pipe; use a file on shared storage with --scheduler")
-        if not (count := len(self.pending)):
+        if not self.pending:
             return
-        threads = resources.threads_for(count)
-        trials = [replace(trial, recipe=trial.recipe.on_threads(threads)) for trial in self.pending]
-        with resources.pool_for(count, listener) as pool:
-            for measurement in run_tasks(trials, pool, listener):
+        with closing(resources.run(self.pending, listener)) as measurements:
+            for measurement in measurements:
                 if measurement.error is None:
                     self.results.add(measurement)
                 yield measurement

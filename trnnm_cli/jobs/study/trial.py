@@ -1,8 +1,8 @@
 """One method on one mask: the unit that a worker runs. Cheap to import."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from trnnm_cli.jobs.listener import Listener
 from trnnm_cli.jobs.recipe import Recipe
@@ -48,6 +48,9 @@ class Trial:
             if name != "d" and (value := getattr(settings, name)) is not None
         )
         return Key(settings.method, str(settings.d or ""), options, str(mask.missing_rate), str(mask.seed))
+
+    def on_threads(self, threads: int) -> Self:
+        return replace(self, recipe=self.recipe.on_threads(threads))
 
     def run(self, listener: Listener) -> Measurement:
         from trnnm_cli.jobs.study.measuring import measure

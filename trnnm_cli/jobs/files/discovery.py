@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from trnnm_cli.errors import InputError
-from trnnm_cli.jobs.target import REPORT_SUFFIX, entries_of, identity, is_folder, stem_of
+from trnnm_cli.jobs.files.target import REPORT_SUFFIX, entries_of, identity, is_folder, stem_of
 from trnnm_cli.media.options import format_named
 
 OWN_LABELS = (".restored", ".mask", ".preview", ".study")

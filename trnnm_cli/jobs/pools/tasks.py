@@ -14,6 +14,9 @@ Result_co = TypeVar("Result_co", covariant=True)
 class Task(Protocol[Result_co]):
     """Work that can be pickled and sent to another process."""
 
+    def on_threads(self, threads: int) -> "Task[Result_co]":
+        """The same work, for a solver with this many threads."""
+
     def run(self, listener: Listener) -> Result_co: ...
 
     def failure(self, error: BaseException) -> Result_co:

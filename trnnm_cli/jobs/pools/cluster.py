@@ -10,7 +10,7 @@ from typing import Any
 
 from trnnm_cli.errors import TrnnmError, UsageError
 from trnnm_cli.jobs.listener import Listener
-from trnnm_cli.jobs.tasks import Result, Task
+from trnnm_cli.jobs.pools.tasks import Result, Task
 
 CONNECT_SECONDS = 5
 RECOUNT_SECONDS = 2

@@ -1,12 +1,13 @@
 """Chooses where tasks run, and shares the cores between workers and the solvers' threads."""
 
+from collections.abc import Generator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 from trnnm_cli.errors import UsageError
 from trnnm_cli.jobs.listener import Listener
-from trnnm_cli.jobs.tasks import Pool
-from trnnm_cli.jobs.workers import local_pool
+from trnnm_cli.jobs.pools.tasks import Pool, Result, Task, run_tasks
+from trnnm_cli.jobs.pools.workers import local_pool
 from trnnm_cli.restore.cpus import usable_cpus
 
 
@@ -23,6 +24,12 @@ class Resources:
             if value is not None and value < 1:
                 raise UsageError(f"{flag} is {value}; give a whole number of 1 or more")
 
+    def run(self, tasks: Sequence[Task[Result]], listener: Listener) -> Generator[Result, None, None]:
+        """Yields each task's result, in the order in which they finish."""
+        threads = self.threads_for(len(tasks))
+        with self._pool_for(len(tasks), listener) as pool:
+            yield from run_tasks([task.on_threads(threads) for task in tasks], pool, listener)
+
     def workers_for(self, tasks: int) -> int:
         return max(min(self.jobs or usable_cpus() // (self.threads or 1), tasks), 1)
 
@@ -32,9 +39,9 @@ class Resources:
             return self.threads or 1
         return max(usable_cpus() // self.workers_for(tasks), 1)
 
-    def pool_for(self, tasks: int, listener: Listener) -> AbstractContextManager[Pool]:
+    def _pool_for(self, tasks: int, listener: Listener) -> AbstractContextManager[Pool]:
         if self.scheduler is None:
             return local_pool(self.workers_for(tasks))
-        from trnnm_cli.jobs.cluster import cluster_pool
+        from trnnm_cli.jobs.pools.cluster import cluster_pool
 
         return cluster_pool(self.scheduler, self.jobs, listener)

@@ -5,20 +5,20 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from trnnm_cli.jobs import streams
+from trnnm_cli.jobs.files import streams
+from trnnm_cli.jobs.files.outputs import Output
+from trnnm_cli.jobs.files.reading import open_source
+from trnnm_cli.jobs.files.scratch import Draft, publish, writing
+from trnnm_cli.jobs.files.target import Guard, check_file_place, identity, report_beside
 from trnnm_cli.jobs.job import Job
 from trnnm_cli.jobs.listener import Listener
-from trnnm_cli.jobs.outputs import Output
-from trnnm_cli.jobs.reading import open_source
 from trnnm_cli.jobs.report import Report
-from trnnm_cli.jobs.scratch import Draft, publish, writing
-from trnnm_cli.jobs.target import Guard, check_file_place, identity, report_beside
 from trnnm_cli.media.files import default_extension
 from trnnm_cli.media.options import Encoding
 from trnnm_cli.media.source import Written
 
 if TYPE_CHECKING:
-    from trnnm_cli.jobs.restoration import Restoration
+    from trnnm_cli.jobs.steps.restoration import Restoration
 
 
 def inpaint(job: Job, listener: Listener) -> Report:
@@ -38,14 +38,14 @@ def inpaint(job: Job, listener: Listener) -> Report:
         preview = job.preview and Output(job.preview, None, Encoding(), stack)
 
         # The solvers take a second to load, which an early error or a skip need not wait for.
-        from trnnm_cli.jobs.restoration import Restoration
+        from trnnm_cli.jobs.steps.restoration import Restoration
 
         restoration = Restoration(source, recipe, listener, stack)
         with closing(restoration.frames(format)) as frames:
             written = output.write(source, frames)
         drafts = []
         if preview:
-            from trnnm_cli.jobs.preview import draw_preview
+            from trnnm_cli.jobs.steps.preview import draw_preview
 
             sheet = draw_preview(restoration)
             preview.write(sheet, sheet.frames())

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from trnnm_cli.errors import OutputError, UsageError
-from trnnm_cli.jobs import streams
-from trnnm_cli.jobs.scratch import writing
+from trnnm_cli.jobs.files import streams
+from trnnm_cli.jobs.files.scratch import writing
 from trnnm_cli.media.options import FORMATS, format_named
 
 REPORT_SUFFIX = ".report.json"

@@ -9,13 +9,13 @@ import numpy as np
 
 from trnnm_cli.errors import OutputError
 from trnnm_cli.frames import Frame, Gaps, Mask, Traits
-from trnnm_cli.jobs.damage import damaged
+from trnnm_cli.jobs.files.outputs import Output
+from trnnm_cli.jobs.files.reading import open_drawing, open_source
+from trnnm_cli.jobs.files.scratch import publish, writing
+from trnnm_cli.jobs.files.target import Guard, Target, usual_extension
 from trnnm_cli.jobs.listener import Listener
-from trnnm_cli.jobs.outputs import Output
-from trnnm_cli.jobs.reading import open_drawing, open_source
 from trnnm_cli.jobs.recipe import Recipe
-from trnnm_cli.jobs.scratch import publish, writing
-from trnnm_cli.jobs.target import Guard, Target, usual_extension
+from trnnm_cli.jobs.steps.damage import damaged
 from trnnm_cli.masks.finder import Drawing, GapFinder
 from trnnm_cli.masks.samples import no_data
 from trnnm_cli.masks.shapes import any_channel, subsampled

@@ -10,10 +10,10 @@ import numpy as np
 
 from trnnm_cli.errors import InputError
 from trnnm_cli.frames import Frame
-from trnnm_cli.jobs import streams
+from trnnm_cli.jobs.files import streams
+from trnnm_cli.jobs.files.scratch import temporary_folder, writing
+from trnnm_cli.jobs.files.target import identity, is_folder, stem_of
 from trnnm_cli.jobs.recipe import Recipe
-from trnnm_cli.jobs.scratch import temporary_folder, writing
-from trnnm_cli.jobs.target import identity, is_folder, stem_of
 from trnnm_cli.masks.finder import Drawing
 from trnnm_cli.media.files import open_media
 from trnnm_cli.media.options import VIDEO_FORMATS, Limits

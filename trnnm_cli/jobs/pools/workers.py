@@ -14,8 +14,8 @@ from typing import Any
 
 from trnnm_cli.errors import TrnnmError
 from trnnm_cli.jobs.listener import Listener
+from trnnm_cli.jobs.pools.tasks import Result, Task
 from trnnm_cli.jobs.shutdown import on_abort, uninterrupted
-from trnnm_cli.jobs.tasks import Result, Task
 
 GRACE_SECONDS = 0.7
 # The solvers bring their own threads; idle BLAS threads would only slow each worker's start.
@@ -29,7 +29,7 @@ class Worker:
         self._task: Task[Any] | None = None
         # In a session of its own, Ctrl-C reaches it only through us, and one signal ends its children too.
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "trnnm_cli.jobs.serve"],
+            [sys.executable, "-P", "-m", "trnnm_cli.jobs.pools.serve"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=ONE_BLAS_THREAD | os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},

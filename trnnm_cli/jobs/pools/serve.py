@@ -7,8 +7,8 @@ from contextlib import suppress
 from typing import Any, BinaryIO
 
 from trnnm_cli.jobs.listener import Listener
+from trnnm_cli.jobs.pools.tasks import Task
 from trnnm_cli.jobs.shutdown import abort, abort_on_signals
-from trnnm_cli.jobs.tasks import Task
 
 
 class Parent(Listener):

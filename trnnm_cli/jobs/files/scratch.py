@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 
 from trnnm_cli.errors import OutputError
-from trnnm_cli.jobs import streams
+from trnnm_cli.jobs.files import streams
 from trnnm_cli.jobs.shutdown import on_abort, uninterrupted
 
 LOCK = "lock"

@@ -2,7 +2,7 @@
 
 from trnnm_cli.errors import InputError
 from trnnm_cli.frames import Array, Frame, Mask
-from trnnm_cli.jobs.reading import check_size
+from trnnm_cli.jobs.files.reading import check_size
 from trnnm_cli.masks.shapes import any_channel
 from trnnm_cli.media.colour import usable
 from trnnm_cli.media.source import Source

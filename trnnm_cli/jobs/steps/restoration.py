@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from trnnm_cli.frames import Frame, Gaps
-from trnnm_cli.jobs.damage import damaged
+from trnnm_cli.jobs.files.reading import Reference, open_drawing, open_reference
 from trnnm_cli.jobs.listener import Listener
-from trnnm_cli.jobs.reading import Reference, open_drawing, open_reference
 from trnnm_cli.jobs.recipe import Recipe
+from trnnm_cli.jobs.steps.damage import damaged
 from trnnm_cli.masks.finder import GapFinder
 from trnnm_cli.media.source import Source
 from trnnm_cli.restore.restorer import Restorer
@@ -38,7 +38,7 @@ class Restoration:
         self.truth = source if self._simulated else reference
         self._scorer = None
         if self.truth:
-            from trnnm_cli.jobs.scoring import Scorer
+            from trnnm_cli.jobs.steps.scoring import Scorer
 
             self._scorer = Scorer(source, self.truth)
         total = source.frame_count

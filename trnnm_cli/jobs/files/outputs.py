@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 
 from trnnm_cli.frames import Frame
-from trnnm_cli.jobs.scratch import Draft, scratch_for, writing
-from trnnm_cli.jobs.target import Target, check_file_place, check_folder_place, usual_extension
+from trnnm_cli.jobs.files.scratch import Draft, scratch_for, writing
+from trnnm_cli.jobs.files.target import Target, check_file_place, check_folder_place, usual_extension
 from trnnm_cli.media.files import check_output, default_extension, write_media
 from trnnm_cli.media.options import Encoding, format_named
 from trnnm_cli.media.source import Source, Written

@@ -4,8 +4,8 @@ import numpy as np
 from PIL import Image, ImageChops, ImageOps
 
 from trnnm_cli.frames import Traits
-from trnnm_cli.jobs.restoration import Restoration
-from trnnm_cli.jobs.sheet import draw_sheet, fitted
+from trnnm_cli.jobs.steps.restoration import Restoration
+from trnnm_cli.jobs.steps.sheet import draw_sheet, fitted
 from trnnm_cli.media.source import ArraySource, Source
 
 LARGEST_SIDE = 1280

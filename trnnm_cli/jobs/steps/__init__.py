@@ -1,0 +1,1 @@
+"""What happens to one input: masking, restoring, scoring and drawing."""
