@@ -11,7 +11,9 @@ def stored(
     values: Array, dtype: np.dtype[Any], value_range: tuple[float, float] | None, nodata: float | None
 ) -> Array:
     """The nearest values of `dtype` that are within `value_range` and not equal to `nodata`."""
-    low, high = value_range or type_range(dtype)
+    low, high = _type_range(dtype)
+    if value_range:
+        low, high = max(low, value_range[0]), min(high, value_range[1])
     if high > 2**53:  # float64 rounds such a limit up, to a value that the type does not have
         low, high = np.nextafter(float(low), 0), np.nextafter(float(high), 0)
     result = (values if dtype.kind == "f" else np.rint(values)).clip(low, high).astype(dtype)
@@ -24,7 +26,7 @@ def stored(
     return result
 
 
-def type_range(dtype: np.dtype[Any]) -> tuple[float, float]:
+def _type_range(dtype: np.dtype[Any]) -> tuple[float, float]:
     if dtype.kind == "b":
         return 0, 1
     if dtype.kind == "f":

@@ -41,9 +41,11 @@ def member_penalty(
 
     count, members = groups.shape
     weights, diagonal = np.empty((count, members, members), np.float32), np.zeros(missing.size, np.float32)
+    # Channels count as one frame; so do frames with the same gaps, which differ little for want of data.
+    frame_size = samples.size if missing.ndim > 3 or (missing == missing[0]).all() else missing[0].size
     patches = new_shelf(members)
     scratch = patches, new_shelf(members * len(blocks)), new_shelf(members), new_shelf(1)
-    _weigh(samples.ravel(), width, groups, blocks, window, *noise, scratch, weights, diagonal)
+    _weigh(samples.ravel(), width, groups, blocks, window, *noise, frame_size, scratch, weights, diagonal)
     return Penalty(lambda x, out: _apply(x, width, groups, weights, patches, out), diagonal, missing)
 
 
@@ -56,6 +58,7 @@ def _weigh(
     window: Array,
     noise: float,
     floor: float,
+    frame_size: int,
     scratch: tuple[Array, Array, Array, Array],
     weights: Array,
     diagonal: Array,
@@ -77,7 +80,13 @@ def _weigh(
                     lower = multiply_add(take(windowed, (i + 1) * parts + b), other, lower)
                 matrix[i * LANES + j] = matrix[j * LANES + i] = total(upper)
                 matrix[(i + 1) * LANES + j] = matrix[j * LANES + i + 1] = total(lower)
-        scale = invert(matrix, members, noise * noise * (floor + roughness(x, width, group)), column)
+        # In a steady shot σ must be below the change between frames, or it would blur what they know.
+        unevenness = roughness(x, width, group)
+        for j in range(members):
+            if group[j] // frame_size != group[0] // frame_size:
+                change = matrix[0] + matrix[j * LANES + j] - 2 * matrix[j]
+                unevenness = min(unevenness, 2 * max(change, 0))
+        scale = invert(matrix, members, noise * noise * (floor + unevenness), column)
 
         # Making W blind to the mean patch here saves subtracting it in every product.
         sums = full(0)

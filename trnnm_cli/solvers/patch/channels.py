@@ -28,8 +28,11 @@ def detail_covariance(samples: Array, known: Mask) -> Array:
 
 def borrow_detail(samples: Array, missing: Mask) -> None:
     """Refills each channel's gaps in place with the detail that the other channels predict there."""
-    covariance = detail_covariance(samples, np.all(~missing, 0))
-    precision = np.linalg.inv(covariance + np.diag(_RIDGE * covariance.diagonal() + 1e-12))
+    known = np.all(~missing, 0)
+    covariance = detail_covariance(samples, known)
+    # A fit to few pixels would find slopes that are not there.
+    ridge = _RIDGE + 4 * len(samples) / (np.count_nonzero(known) or known.size)
+    precision = np.linalg.inv(covariance + np.diag(ridge * covariance.diagonal() + 1e-12))
     slopes = (np.eye(len(samples)) - precision / precision.diagonal()[:, None]).astype(np.float32)
     for _ in range(_SWEEPS):
         for channel, gaps, slope in zip(samples, missing, slopes, strict=True):

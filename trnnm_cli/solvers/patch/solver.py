@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from trnnm_cli.frames import Array, Mask, Progress
+from trnnm_cli.solvers.motion import follow_motion
 from trnnm_cli.solvers.patch.block import SIDE
 from trnnm_cli.solvers.patch.by_members import member_penalty
 from trnnm_cli.solvers.patch.by_pixels import pixel_penalty
@@ -19,12 +20,23 @@ _STRONG = 0.2  # a colour component with this share of the first one's variance 
 _STEERING = 3  # components that a covariance is taken from, at most
 _COLOUR_EMPHASIS = 8.0
 _COLOUR_NOISE = 2.5
+_TRUST_IN_MOTION = 0.6  # deep in a hole no known sample holds the groups, and they drift towards a blur
 _BUNDLE = 4  # channels solved as one, at most
 _BUNDLE_MEMBERS = 48
 
 
 def refine(start: Array, missing: Mask, recipe: Recipe, progress: Progress) -> Array:
     """Improves on a first fill of (frames, height, width, channels) float32 samples of about unit size."""
+    if len(start) == 1:
+        return _refine(start, missing, recipe, progress)
+    start = start.copy()
+    trust = _TRUST_IN_MOTION * follow_motion(start, missing)
+    refined = _refine(start, missing, recipe, progress)
+    refined += trust * (start - refined)
+    return refined
+
+
+def _refine(start: Array, missing: Mask, recipe: Recipe, progress: Progress) -> Array:
     padding = ((0, 0), (0, 0), (_PAD, _PAD), (_PAD, _PAD))
     samples, gaps = (
         np.ascontiguousarray(np.pad(np.moveaxis(array, -1, 0), padding, "symmetric"))

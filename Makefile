@@ -1,0 +1,33 @@
+# Everything is installed into .venv, so the system's Python is never touched.
+PYTHON ?= python3
+VENV ?= .venv
+
+.PHONY: demo install test check
+
+demo: install
+	$(VENV)/bin/trnnm inpaint sample_data/chelsea_damaged.png -o chelsea.restored.png
+
+install: $(VENV)/installed
+
+test: $(VENV)/installed-dev
+	$(VENV)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+check: $(VENV)/installed-dev
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy --strict trnnm_cli
+	$(VENV)/bin/lint-imports
+
+$(VENV)/bin/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "trnnm needs Python 3.11 or newer; try make PYTHON=python3.11")'
+	@# Debian's Python comes without ensurepip; its pip can still install into another environment.
+	$(PYTHON) -m venv $(VENV) || { \
+	  $(PYTHON) -m venv --without-pip $(VENV) && $(PYTHON) -m pip --python $(VENV)/bin/python install -q pip; }
+
+$(VENV)/installed: pyproject.toml | $(VENV)/bin/pip
+	$(VENV)/bin/pip install -q -e .
+	@touch $@
+
+$(VENV)/installed-dev: pyproject.toml | $(VENV)/bin/pip
+	$(VENV)/bin/pip install -q -e '.[dev]'
+	@touch $@ $(VENV)/installed

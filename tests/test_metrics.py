@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+from skimage import metrics
+from support import photo
+
+from trnnm_cli.metrics import Comparison
+
+
+def noisy(truth):
+    return (truth + np.random.default_rng(0).normal(0, 9, truth.shape)).clip(0, 255).astype(np.uint8)
+
+
+def test_agrees_with_scikit_image():
+    truth = photo("chelsea")  # higher than one strip
+    restored = noisy(truth)
+    comparison = Comparison((0, 255))
+    comparison.add(restored, truth)
+    assert comparison.rse == pytest.approx(metrics.normalized_root_mse(truth, restored))
+    assert comparison.psnr == pytest.approx(metrics.peak_signal_noise_ratio(truth, restored))
+    assert comparison.ssim == pytest.approx(metrics.structural_similarity(truth, restored, channel_axis=-1))
+
+
+@pytest.mark.parametrize("gain", [1e-200, 1, 1e200])
+def test_floats_are_measured_against_their_own_range_and_voids_do_not_count(gain):
+    truth = photo(size=(40, 40)).astype(float)
+    restored = noisy(truth).astype(float)
+    void = np.zeros((40, 40, 1), bool)
+    void[30:] = True
+    comparison = Comparison(None)
+    comparison.add(np.where(void, 0, restored) * gain, truth * gain, void)
+    truth, restored, peak = truth[:30], restored[:30], np.ptp(truth[:30])
+    assert comparison.psnr == pytest.approx(metrics.peak_signal_noise_ratio(truth, restored, data_range=peak))
+    assert comparison.ssim == pytest.approx(
+        metrics.structural_similarity(truth, restored, channel_axis=-1, data_range=peak)
+    )
+
+
+def test_what_is_undefined_is_none():
+    comparison = Comparison((0, 255))
+    comparison.add(np.zeros((3, 3, 1), np.uint8), np.zeros((3, 3, 1), np.uint8))
+    assert (comparison.rse, comparison.psnr, comparison.ssim) == (None, None, None)

@@ -1,0 +1,95 @@
+"""A first fill for a clip's wide holes and lost frames, taken from other frames along the motion.
+
+The smooth fill shows a moving edge twice in such a hole, and patches deep inside it have no known
+samples to find their true match by.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from trnnm_cli.frames import Array, Mask
+from trnnm_cli.solvers.smooth import smooth_fill
+
+_WIDE = 9  # pixels; patches bridge narrower holes by themselves
+_CELL = 8  # pixels that share one motion
+_REACH = 12  # pixels of motion between the two frames that a hole is filled from
+_SPREAD = 1.5  # cells over which a motion is judged
+_MOVING, _PER_PIXEL = 0.25, 0.01  # relative costs of moving at all and of each pixel: noise is no motion
+
+
+def follow_motion(start: Array, missing: Mask) -> Array:
+    """Improves a smooth fill of (frames, height, width, channels) in place.
+
+    Returns how deep each pixel lies in a hole that was filled so, from 0 to 1.
+    """
+    wide = ndimage.minimum_filter(np.all(missing, -1), (1, _WIDE, _WIDE), mode="nearest")
+    depth = np.zeros((*wide.shape, 1), np.float32)
+    for frame in np.flatnonzero(wide.any((1, 2))):
+        usable = np.flatnonzero(wide[:, wide[frame]].mean(1) < 0.5)
+        sources = [*usable[usable < frame][-1:], *usable[usable > frame][:1]]
+        if not sources:
+            continue
+        holes = ndimage.maximum_filter(wide[frame], _WIDE)
+        rows, columns = ndimage.find_objects(ndimage.maximum_filter(holes, 4 * _CELL).astype(np.int8))[0]
+        gaps = missing[frame, rows, columns]
+        # Each source's place in time, as a share of the span that the motion is measured over.
+        shares = (np.array(sources) - frame) / (np.ptp(sources) or abs(sources[0] - frame))
+        padded = np.pad(start[sources], ((0, 0), (_REACH, _REACH), (_REACH, _REACH), (0, 0)), "edge")
+        nearby = padded[:, rows.start : rows.stop + 2 * _REACH, columns.start : columns.stop + 2 * _REACH]
+        target = start[frame, rows, columns]
+        moved = _predict(nearby, shares, _motion(nearby.mean(-1), shares, target.mean(-1), np.all(~gaps, -1)))
+        seamless = moved + smooth_fill((target - moved)[None], gaps[None], tension=1)[0]
+        np.copyto(target, seamless, where=holes[rows, columns, None] & gaps)
+        ndimage.uniform_filter(wide[frame].astype(np.float32), _WIDE, depth[frame, ..., 0])
+    return depth
+
+
+def _motion(sources: Array, shares: Array, target: Array, known: Mask) -> Array:
+    """For each cell, the motion under which the sources best agree with each other and with known pixels."""
+    height, width = target.shape
+    motions = np.mgrid[-_REACH : _REACH + 1, -_REACH : _REACH + 1].reshape(2, -1).T
+    motions = motions[np.argsort(np.hypot(*motions.T), kind="stable")]  # the least motion wins a tie
+    down, across = _cell_sums(height), _cell_sums(width)
+    costs = []
+    for motion in motions:
+        corners = _REACH + _offsets(motion, shares)
+        moved = [
+            source[top : top + height, left : left + width]
+            for source, (top, left) in zip(sources, corners, strict=True)
+        ]
+        mismatch = np.abs(moved[0] - moved[-1]) + known * np.abs(moved[0] + moved[-1] - 2 * target)
+        costs.append(down @ mismatch @ across.T)
+    spread = ndimage.gaussian_filter(np.array(costs), (0, _SPREAD, _SPREAD))
+    reluctance = 1 + _MOVING * motions.any(1) + _PER_PIXEL * np.hypot(*motions.T)
+    best: Array = motions[(spread * reluctance[:, None, None]).argmin(0)]
+    return best
+
+
+def _cell_sums(size: int) -> Array:
+    """The matrix that sums a line of pixels cell by cell."""
+    cells = np.arange(size) // _CELL
+    return np.eye(cells[-1] + 1, dtype=np.float32)[:, cells]
+
+
+def _offsets(motion: Array, shares: Array) -> Array:
+    """Where to look in each source. Rounding all one way keeps their distance equal to the motion."""
+    offsets: Array = np.floor(np.multiply.outer(shares, motion) + 0.5).astype(int)
+    return offsets
+
+
+def _predict(sources: Array, shares: Array, motion: Array) -> Array:
+    """The sources moved into place, the nearer weighing more. Neighbouring cells' motions are blended."""
+    height, width = (size - 2 * _REACH for size in sources.shape[1:3])
+    weights = 1 / np.abs(shares) / np.sum(1 / np.abs(shares))
+    pixels = np.moveaxis(np.indices((height, width)), 0, -1)
+    cells = (pixels + 0.5) / _CELL - 0.5
+    result = np.zeros((height, width, sources.shape[-1]), np.float32)
+    for corner in np.ndindex(2, 2):
+        cell = np.floor(cells).astype(int) + corner
+        nearness = (1 - np.abs(cells - cell)).prod(-1, keepdims=True)
+        row, column = np.moveaxis(cell.clip(0, np.array(motion.shape[:2]) - 1), -1, 0)
+        for source, weight, places in zip(
+            sources, weights, _REACH + pixels + _offsets(motion[row, column], shares), strict=True
+        ):
+            result += weight * nearness * source[places[..., 0], places[..., 1]]
+    return result
