@@ -9,7 +9,7 @@ from trnnm_cli.solvers.motion import follow_motion
 from trnnm_cli.solvers.patch.block import SIDE
 from trnnm_cli.solvers.patch.by_members import member_penalty
 from trnnm_cli.solvers.patch.by_pixels import pixel_penalty
-from trnnm_cli.solvers.patch.channels import borrow_detail, detail_covariance
+from trnnm_cli.solvers.patch.channels import borrow_detail, detail_covariance, detail_variances
 from trnnm_cli.solvers.patch.matching import find_groups, references
 from trnnm_cli.solvers.patch.recipe import Recipe
 from trnnm_cli.solvers.patch.statistics import Noise
@@ -88,7 +88,7 @@ def _solve_bundle(samples: Array, missing: Mask, recipe: Recipe) -> Iterator[Non
     """Where gaps differ between channels, a group holds its patches from each, so they inform one another."""
     borrow_detail(samples, missing)
     anywhere = np.any(missing, 0)
-    scales = np.sqrt(detail_covariance(samples, ~anywhere).diagonal() + 1e-12).reshape(-1, 1, 1, 1)
+    scales = np.sqrt(detail_variances(samples)).reshape(-1, 1, 1, 1)
     levels = samples.mean((1, 2, 3), keepdims=True)
     scaled = ((samples - levels) / scales).astype(np.float32)
     members = min(recipe.members, _BUNDLE_MEMBERS // len(samples) // 2 * 2)
