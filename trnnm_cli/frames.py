@@ -33,6 +33,9 @@ class Traits:
     nodata: float | None = None
     lossy: bool = False
     """The samples went through lossy compression, so dead lines are no longer exact."""
+    chroma_offset: tuple[int, int] = (0, 0)
+    """The rows and columns by which the first chroma sample overhangs the picture. A size that the
+    subsampling does not divide leaves a partial sample, which comes first if the frame is flipped."""
 
 
 @dataclass(frozen=True)

@@ -62,6 +62,9 @@ CLEAN = {
     "hatching": lambda: levels(np.where((Y - 0.2 * X) % 20 < 3, 0, 255)),
     "gradient": lambda: levels(Y * 0.8),
     "contact sheet": contact_sheet,
+    "uneven collage": lambda: np.hstack(
+        [CAT[:256, :300], np.full((256, 3, 3), 255, np.uint8), photo()[:, :180]]
+    ),
     "brick wall": data.brick,
     "chessboard": data.checkerboard,
 }
@@ -74,6 +77,12 @@ def test_clean_pictures_are_unchanged_also_as_jpeg(name):
         assert result.found is None
         assert not result.pixels.any()
         assert "--mask rows:" in result.warnings[0]
+
+
+@pytest.mark.parametrize("size", [9, 14, 30])
+def test_a_ruled_page_is_unchanged_after_rough_compression(size):
+    rough = through_jpeg(page(size), 60)
+    assert marked(rough, traits=traits_of(rough, lossy=True)).found is None
 
 
 @pytest.mark.parametrize(

@@ -199,3 +199,24 @@ def test_a_band_dead_in_one_colour_before_jpeg():
     truth = region(CAT.shape, np.s_[101:109], np.s_[200:216])
     damaged = through_jpeg(painted(CAT, truth[..., None] & [True, False, False], 0))
     assert min(precision_and_recall(marked(damaged).pixels, truth)) >= 0.9
+
+
+@pytest.mark.parametrize(("channel", "value", "axis"), [(0, 0, 0), (1, 0, 1), (1, 255, 0), (2, 255, 1)])
+def test_thin_lines_dead_in_one_colour_before_jpeg(channel, value, axis):
+    truth = random_lines(CAT.shape, 0.1, axis)
+    damaged = through_jpeg(painted(CAT, (truth, channel), value))
+    assert min(precision_and_recall(marked(damaged).pixels, truth)) >= 0.9
+
+
+def test_thin_lines_dead_in_one_colour_before_h264():
+    cat = CAT[:, :450]
+    truth = random_lines(cat.shape, 0.05)
+    (frame,) = through_h264([painted(cat, (truth, 1), 0)])
+    assert min(precision_and_recall(marked(frame, traits=VIDEO).pixels, truth)) >= 0.9
+
+
+def test_fine_texture_between_black_bars_is_no_page_of_print():
+    ripples = np.random.default_rng(0).normal(160, 14, (112, 150, 1)).astype(np.uint8)
+    truth = region((112, 160), np.s_[50:52])
+    damaged = painted(np.pad(ripples, ((0, 0), (5, 5), (0, 0))), truth, 0)
+    assert np.array_equal(marked(damaged, traits=traits_of(damaged, lossy=True)).pixels, truth)

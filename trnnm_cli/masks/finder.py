@@ -35,7 +35,7 @@ class GapFinder:
 
     def mark(self, frames: Iterable[Frame]) -> Iterator[tuple[Frame, Gaps]]:
         """Yields each frame with its gaps. Raises InputError if the mask does not fit the frames."""
-        tally = Tally()
+        tally = Tally(hint_at_fringes=self._traits.colour in ("rgb", "yuv") and not self._options.fringes)
         missing_shares: list[float] = []
         left_alone = False
         for frame, finding in self._findings(frames):
@@ -47,7 +47,8 @@ class GapFinder:
             if finding.make_opaque:
                 frame, missing = self._made_opaque(frame, missing)
             missing_shares.append(int(np.count_nonzero(missing)) / missing.size)
-            yield frame, Gaps(_by_plane(missing, frame), _by_plane(void, frame))
+            gaps = Gaps(_by_plane(missing, frame, self._traits), _by_plane(void, frame, self._traits))
+            yield self._defringed(frame, gaps) if self._options.fringes else (frame, gaps)
         self.found = tally.sentence()
         if self.found and left_alone:
             self.found = f"{self.found[:-1]}; {self._left_alone()}."
@@ -113,6 +114,16 @@ class GapFinder:
         missing[..., alpha] = False
         return (plane, *frame[1:]), missing
 
+    def _defringed(self, frame: Frame, gaps: Gaps) -> tuple[Frame, Gaps]:
+        if len(frame) > 1:
+            chroma = dilated(gaps.missing[1], 1) & ~gaps.void[1]
+            return frame, replace(gaps, missing=(gaps.missing[0], chroma))
+        if self._traits.colour != "rgb" or gaps.void[0].any():
+            return frame, gaps
+        from trnnm_cli.masks.fringes import recoloured
+
+        return (recoloured(frame[0], gaps.missing[0], self._traits),), gaps
+
     def _left_alone(self) -> str:
         if self._options.max_gap:
             return f"holes wider than {self._options.max_gap} pixels are left alone"
@@ -162,12 +173,12 @@ def _channel_count(frame: Frame) -> int:
     return sum(plane.shape[2] for plane in frame)
 
 
-def _by_plane(mask: Mask, frame: Frame) -> tuple[Mask, ...]:
+def _by_plane(mask: Mask, frame: Frame, traits: Traits) -> tuple[Mask, ...]:
     masks = []
     start = 0
     for plane in frame:
         part = mask if mask.shape[2] == 1 else mask[..., start : start + plane.shape[2]]
-        part = subsampled(part, frame[0].shape, plane.shape)
+        part = subsampled(part, frame[0].shape, plane.shape, traits.chroma_offset)
         masks.append(np.broadcast_to(part, (*plane.shape[:2], part.shape[2])))
         start += plane.shape[2]
     return tuple(masks)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from trnnm_cli.frames import Mask
+from trnnm_cli.masks.options import WITH_FRINGES
 from trnnm_cli.masks.shapes import any_channel
 
 NOTHING = np.zeros((1, 1, 1), bool)
@@ -35,7 +36,8 @@ def counted(noun: str, holes: Mask) -> dict[str, int]:
 class Tally:
     """Adds up the findings of a picture or clip."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, hint_at_fringes: bool) -> None:
+        self._hint_at_fringes = hint_at_fringes
         self._most: dict[str, int] = {}
         self._frames = 0
         self._damaged = 0
@@ -57,7 +59,9 @@ class Tally:
         if self._frames > 1:
             text += f" in {self._damaged} of {self._frames} frames"
         if self._inexact:
-            text += ", blurred by compression (--dilate 1 also repairs the fringes)"
+            text += ", blurred by compression"
+            if self._hint_at_fringes:
+                text += f" (--mask {WITH_FRINGES} also repairs the colour beside them)"
         return f"Found {text}."
 
     def _phrase(self, noun: str, count: int) -> str:

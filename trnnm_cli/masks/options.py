@@ -12,6 +12,7 @@ Direction = Literal["rows", "columns", "both"]
 
 WORDS: tuple[Kind, ...] = ("auto", "stripes", "pixels", "nodata", "alpha")
 PREFIXES: tuple[Kind, ...] = ("value", "rows", "columns")
+WITH_FRINGES = "auto:fringes"
 USERS_OF: dict[str, tuple[Kind, ...]] = {
     "missing_rate": ("stripes", "pixels"),
     "stripes": ("stripes",),
@@ -39,6 +40,8 @@ class MaskOptions:
     @property
     def kind(self) -> Kind:
         """What `spec` names. Whatever is not a keyword is a path."""
+        if self.spec.startswith("auto:"):
+            return "auto"
         for kind in WORDS:
             if self.spec == kind:
                 return kind
@@ -51,6 +54,11 @@ class MaskOptions:
     def simulated(self) -> bool:
         """Whether the damage is made up, so that the input is the ground truth."""
         return self.kind in ("stripes", "pixels")
+
+    @property
+    def fringes(self) -> bool:
+        """Whether the colour beside the gaps is to be repaired too."""
+        return self.spec == WITH_FRINGES
 
     def lines(self) -> list[tuple[int, int]]:
         """The first and last line of each range in a `rows:` or `columns:` mask."""
@@ -107,6 +115,8 @@ class MaskOptions:
     def _check_values(self) -> None:
         if not self.spec:
             raise UsageError("--mask is empty; give auto, stripes, rows:10-12 or the path of a mask file")
+        if self.spec.startswith("auto:") and not self.fringes:
+            raise UsageError(f"unknown --mask {self.spec!r}; give auto or {WITH_FRINGES}")
         if self.missing_rate is not None and not 0 <= self.missing_rate < 1:
             raise UsageError(
                 f"--missing-rate is {self.missing_rate}; give a share from 0 to below 1, such as 0.3 for 30%"

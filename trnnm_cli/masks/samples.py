@@ -7,6 +7,8 @@ from trnnm_cli.frames import Array, Frame, Mask, Traits
 from trnnm_cli.masks.finding import Finding, counted
 from trnnm_cli.masks.shapes import upsampled
 
+LUMA_WEIGHTS = np.array([0.299, 0.587, 0.114], np.float32)
+
 
 def colours(plane: Array, traits: Traits) -> Array:
     """A frame's first plane without its alpha channel."""
@@ -22,9 +24,9 @@ def luma(rgb: Array) -> Array:
         scaled += 128
         scaled >>= 8
         return scaled.astype(np.uint8)
-    total: Array = np.multiply(rgb[..., 0], 0.299, dtype=np.float32)
-    total += np.multiply(rgb[..., 1], 0.587, dtype=np.float32)
-    total += np.multiply(rgb[..., 2], 0.114, dtype=np.float32)
+    total: Array = np.zeros(rgb.shape[:-1], np.float32)
+    for channel, weight in enumerate(LUMA_WEIGHTS):
+        total += np.multiply(rgb[..., channel], weight, dtype=np.float32)
     return total
 
 
@@ -70,7 +72,7 @@ def pixels_of_value(frame: Frame, values: list[float], traits: Traits) -> Mask:
     mask = np.ones((*first.shape[:2], 1), bool)
     for channel, value in zip(channels, values, strict=True):
         same = _equal(channel, value)
-        mask &= same if same.shape == mask.shape else upsampled(same, mask.shape)
+        mask &= same if same.shape == mask.shape else upsampled(same, mask.shape, traits.chroma_offset)
     return mask
 
 

@@ -60,24 +60,30 @@ def any_channel(mask: Mask) -> Mask:
     return over_channels(np.logical_or, mask)
 
 
-def subsampled(mask: Mask, full: tuple[int, ...], small: tuple[int, ...]) -> Mask:
-    """A mask for a plane of shape `full` on the grid of `small`: set where any of a sample's pixels is."""
+def subsampled(
+    mask: Mask, full: tuple[int, ...], small: tuple[int, ...], offset: tuple[int, int] = (0, 0)
+) -> Mask:
+    """A mask for a plane of shape `full` on the grid of `small`: set where any of a sample's pixels is.
+
+    `offset` is `Traits.chroma_offset`.
+    """
     for axis in (0, 1):
         factor = _subsampling(full[axis], small[axis])
         if factor > 1 and mask.shape[axis] > 1:
             lines = mask.swapaxes(0, axis)
-            merged = lines[::factor].copy(order="K")
-            for offset in range(1, factor):
-                merged[: len(lines[offset::factor])] |= lines[offset::factor]
+            merged = np.zeros_like(lines, shape=(small[axis], *lines.shape[1:]))
+            for first in range(factor):
+                part, start = lines[first::factor], (first + offset[axis]) // factor
+                merged[start : start + len(part)] |= part
             mask = merged.swapaxes(0, axis)
     return mask
 
 
-def upsampled(mask: Mask, full: tuple[int, ...]) -> Mask:
+def upsampled(mask: Mask, full: tuple[int, ...], offset: tuple[int, int]) -> Mask:
     """A subsampled plane's mask on the grid of a plane of shape `full`."""
     for axis in (0, 1):
         mask = mask.repeat(_subsampling(full[axis], mask.shape[axis]), axis)
-    return mask[: full[0], : full[1]]
+    return mask[offset[0] : offset[0] + full[0], offset[1] : offset[1] + full[1]]
 
 
 def _subsampling(full: int, small: int) -> int:

@@ -25,8 +25,12 @@ class Rules:
     """Lines must be black or white."""
 
 
+class CollageError(Exception):
+    """The picture is several pictures, so flat lines in it are gutters."""
+
+
 def dead_bands(picture: Array, rules: Rules) -> list[Band]:
-    """The dead bands of rows in any channel of (H, W, C) `picture`."""
+    """The dead bands of rows in any channel of (H, W, C) `picture`. Raises CollageError."""
     bands = [band for found in _suspects(picture, rules) for band in judged(picture, *found, rules.noise)]
     sure = [band for band in bands if band.verdict == Verdict.SURE]
     if not sure:
@@ -40,7 +44,9 @@ def dead_bands(picture: Array, rules: Rules) -> list[Band]:
         for band in bands
         if band.verdict >= Verdict.LIKELY or np.abs(values - band.value).min() <= rules.noise
     ]
-    if _are_gutters(bands, len(picture)) or (rules.noise and _is_fence(picture[..., 0], usual, rules.noise)):
+    if _are_gutters(bands, len(picture)):
+        raise CollageError
+    if rules.noise and _is_fence(picture[..., 0], usual, rules.noise):
         return []
 
     # A band along the edge may be a letterbox bar, above all if another faces it. It must be like the rest.
@@ -72,15 +78,20 @@ def _suspects(picture: Array, rules: Rules) -> Iterator[tuple[int, Runs]]:
 
 
 def _are_gutters(bands: list[Band], height: int) -> bool:
-    """A few bands that part the picture into equal panes which do not join up: a contact sheet."""
+    """A few bands that part the picture into panes which do not join up. Equal panes need less proof."""
     inner = [band for band in bands if _is_inner(band, height) and band.verdict >= Verdict.LIKELY]
     spans = sorted({(band.top, band.bottom) for band in inner})
     margins = [band for band in bands if not _is_inner(band, height)]
     first = max((band.bottom for band in margins if band.top == 0), default=0)
     last = min((band.top for band in margins if band.top > 0), default=height)
     panes = np.diff([first, *np.ravel(spans), last])[::2]
-    equal = len(panes) > 1 and panes.min() >= 64 and np.ptp(panes) <= 2
-    return bool(equal and np.median([band.mismatch for band in inner]) > (2.5 if len(spans) == 1 else 1.4))
+    if len(panes) < 2 or panes.min() < 64:
+        return False
+    mismatch = np.median([band.mismatch for band in inner])
+    if np.ptp(panes) <= 2:
+        return bool(mismatch > (2.5 if len(spans) == 1 else 1.4))
+    thinnest = min(bottom - top for top, bottom in spans)
+    return bool(thinnest > 1 and mismatch > (2.5 if thinnest <= 4 else 3.5))
 
 
 def _is_fence(plane: Array, value: float, noise: float) -> bool:

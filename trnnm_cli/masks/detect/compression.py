@@ -7,7 +7,7 @@ from trnnm_cli.frames import Array
 BLOCK = 8
 SAMPLED_BLOCKS = 24
 """In each direction."""
-_HIGH_FREQUENCIES = np.cos(np.pi * np.arange(4, BLOCK)[:, None] * (np.arange(BLOCK) + 0.5) / BLOCK)
+_HIGH_FREQUENCIES = np.cos(np.pi * np.arange(2, BLOCK)[:, None] * (np.arange(BLOCK) + 0.5) / BLOCK)
 
 
 def has_jpeg_grid(grey: Array) -> bool:

@@ -1,16 +1,18 @@
 """The dead lines and scan gaps of one picture."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask, Traits
+from trnnm_cli.frames import Array, Frame, Mask, Traits
 from trnnm_cli.masks.detect.bands import Rules
 from trnnm_cli.masks.detect.compression import has_jpeg_grid
 from trnnm_cli.masks.detect.lines import dead_lines
+from trnnm_cli.masks.detect.pages import is_page
 from trnnm_cli.masks.detect.runs import WINDOW
 from trnnm_cli.masks.detect.slanted import scan_gaps
+from trnnm_cli.masks.detect.tinted import tinted_lines
 from trnnm_cli.masks.finding import NOTHING
 from trnnm_cli.masks.samples import luma
 from trnnm_cli.masks.shapes import any_channel
@@ -48,15 +50,22 @@ class Damage:
         return counts
 
 
-def damage_in(picture: Array, traits: Traits, *, drawn: bool) -> Damage:
-    """Searches the colours of a frame's first plane. In a `drawn` one, only whole lines count."""
-    exact = exact_damage(picture, drawn=drawn)
-    if exact.slanted is not None:
-        return exact
-    blurred = _blurred_lines(picture, traits, drawn)
-    if blurred.pixels <= 1.1 * exact.pixels:  # where lines are exact, so is their outline
-        return exact
-    return Damage(_either(exact.rows, blurred.rows), _either(exact.columns, blurred.columns), inexact=True)
+def damage_in(planes: Frame, traits: Traits, *, drawn: bool) -> Damage:
+    """Searches a frame without its alpha. In a `drawn` one, only whole lines count."""
+    damage = exact_damage(planes[0], drawn=drawn)
+    if damage.slanted is not None or (grey := _grey_levels(planes[0], traits)) is None:
+        return damage
+    compressed = traits.colour == "yuv" or traits.lossy or has_jpeg_grid(grey)
+    noise = VIDEO_NOISE if traits.colour == "yuv" else PICTURE_NOISE
+    rules = Rules(drawn, noise, extremes_only=not compressed)
+    blurred = Damage(*dead_lines(grey[..., None], rules))
+    if compressed:
+        blurred = _with_one_colour_lines(blurred, planes, grey, traits, rules)
+    if blurred.pixels > 1.1 * damage.pixels:  # where lines are exact, so is their outline
+        damage = _merged(damage, blurred)
+    if damage.pixels and (compressed or damage.inexact) and is_page(grey, any_channel(damage.mask)[..., 0]):
+        return Damage()
+    return replace(damage, inexact=True) if damage.pixels and traits.lossy else damage
 
 
 def exact_damage(picture: Array, *, drawn: bool) -> Damage:
@@ -70,26 +79,22 @@ def is_drawn(picture: Array) -> bool:
     return bool(same.size and same.all(axis=2).mean() > 0.45)
 
 
-def _blurred_lines(picture: Array, traits: Traits, drawn: bool) -> Damage:
-    """Dead lines after compression, which keeps them only roughly flat."""
-    grey = _grey_levels(picture, traits)
-    if grey is None:
-        return Damage()
-    video = traits.colour == "yuv"
-    compressed = video or traits.lossy or has_jpeg_grid(grey)
-    rules = Rules(drawn, VIDEO_NOISE if video else PICTURE_NOISE, extremes_only=not compressed)
-    rows, columns = dead_lines(grey[..., None], rules)
-    if (
-        rows is None
-        and columns is None
-        and compressed
-        and traits.colour == "rgb"
-        and picture.dtype == np.uint8
-    ):
-        # A band that is dead in one colour is flat in that colour alone, and has spoilt the others.
-        lines = dead_lines(picture, Rules(whole_only=True, noise=PICTURE_NOISE, extremes_only=True))
-        rows, columns = (None if mask is None else any_channel(mask) for mask in lines)
+def _with_one_colour_lines(found: Damage, planes: Frame, grey: Array, traits: Traits, rules: Rules) -> Damage:
+    """Adds to the lines `found` in luma those that were dead in one colour before compression."""
+    tinted = Damage() if rules.whole_only else Damage(*tinted_lines(planes, traits))
+    if 2 * tinted.pixels > found.pixels:
+        # Thin ones are nearly flat in luma here and there, which lets clean rows pass as their like.
+        return _merged(tinted, Damage(*dead_lines(grey[..., None], replace(rules, extremes_only=True))))
+    if found.pixels or traits.colour != "rgb" or planes[0].dtype != np.uint8:
+        return found
+    # A thick one is flat in its own colour alone, and has spoilt the others.
+    lines = dead_lines(planes[0], replace(rules, whole_only=True, extremes_only=True))
+    rows, columns = (None if mask is None else any_channel(mask) for mask in lines)
     return Damage(rows, columns)
+
+
+def _merged(one: Damage, other: Damage) -> Damage:
+    return Damage(_either(one.rows, other.rows), _either(one.columns, other.columns), inexact=True)
 
 
 def _grey_levels(picture: Array, traits: Traits) -> Array | None:

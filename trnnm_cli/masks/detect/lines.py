@@ -3,11 +3,18 @@
 import numpy as np
 
 from trnnm_cli.frames import Array, Mask
-from trnnm_cli.masks.detect.bands import Rules, dead_bands
+from trnnm_cli.masks.detect.bands import CollageError, Rules, dead_bands
 
 
 def dead_lines(picture: Array, rules: Rules) -> tuple[Mask | None, Mask | None]:
     """The samples of (H, W, C) `picture` in dead rows and those in dead columns; None for none."""
+    try:
+        return _crossing_lines(picture, rules)
+    except CollageError:
+        return None, None
+
+
+def _crossing_lines(picture: Array, rules: Rules) -> tuple[Mask | None, Mask | None]:
     height, width, channels = picture.shape
     # Channel by channel in memory, so that they are quick to paint and to merge.
     rows, columns = (np.zeros((channels, height, width), bool).transpose(1, 2, 0) for _ in range(2))

@@ -39,12 +39,13 @@ class _Search:
         if cut_out and (dropouts := _dropouts(frame[0], traits)):
             return dropouts
         drawn = cut_out or is_drawn(picture)
-        damage = self._with_lasting_lines(picture, damage_in(picture, traits, drawn=drawn))
+        damage = self._with_lasting_lines(picture, damage_in((picture, *frame[1:]), traits, drawn=drawn))
         if cut_out and _share(transparent(frame[0]), damage.mask) > 0.5:  # the background, once more
             return Finding(NOTHING)
         holes, counts = _in_all_channels(damage.mask, traits), damage.counts("dead")
         if len(frame) > 1 and (chroma := Damage(*dead_lines(frame[1], Rules(whole_only=True)))).pixels:
-            holes = _with_chroma(holes, chroma.mask, frame[0].shape)
+            in_chroma = upsampled(chroma.mask, frame[0].shape, traits.chroma_offset)
+            holes = np.concatenate([np.broadcast_to(holes, frame[0].shape), holes | in_chroma], axis=2)
             counts = counts or chroma.counts("dead chroma")
         return Finding(holes, counts, empty=damage.slanted is not None, inexact=damage.inexact)
 
@@ -88,7 +89,3 @@ def _in_all_channels(mask: Mask, traits: Traits) -> Mask:
     if np.count_nonzero(mask) == mask.shape[2] * np.count_nonzero(whole):
         return whole
     return np.concatenate([mask, np.zeros_like(whole)], axis=2) if traits.alpha else mask
-
-
-def _with_chroma(holes: Mask, chroma: Mask, shape: tuple[int, ...]) -> Mask:
-    return np.concatenate([np.broadcast_to(holes, shape), holes | upsampled(chroma, shape)], axis=2)

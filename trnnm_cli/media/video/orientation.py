@@ -30,6 +30,11 @@ class Orientation:
     def stored(self, frame: Frame) -> Frame:
         return tuple(self._transpose(self._flip(plane)) for plane in frame)
 
+    def chroma_offset(self, size: tuple[int, int], step: tuple[int, int]) -> tuple[int, int]:
+        """`Traits.chroma_offset` for a stored size and subsampling."""
+        rows, columns = (-size[0] % step[0], -size[1] % step[1])[:: -1 if self.transpose else 1]
+        return rows * self.flip_rows, columns * self.flip_columns
+
     def _transpose(self, plane: Array) -> Array:
         return plane.swapaxes(0, 1) if self.transpose else plane
 

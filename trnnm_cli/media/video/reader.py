@@ -77,10 +77,15 @@ class VideoSource(Source):
                 self.look = Look.of(stream, first)
                 self.is_clip = next(pictures, None) is not None
             self.layout = self._layout(first)
-            top = 2**self.layout.bits - 1
-            self.traits = Traits(self.layout.colour, self.layout.alpha, (0, top), lossy=stream.codec.lossy)
+            self._stored_size = first.height, first.width
+            self.traits = Traits(
+                self.layout.colour,
+                self.layout.alpha,
+                (0, 2**self.layout.bits - 1),
+                lossy=stream.codec.lossy,
+                chroma_offset=self.look.orientation.chroma_offset(self._stored_size, self.layout.chroma_step),
+            )
         self._check_size(first.height, first.width)
-        self._stored_size = first.height, first.width
         self._pixel_format = first.format.name
         self.height, self.width = self._stored_size[:: -1 if self.look.orientation.transpose else 1]
 
