@@ -4,14 +4,8 @@ import os
 from pathlib import Path
 
 import numpy as np
-import pytest
 from jobs_support import QUICK_FLAGS, json_lines, load, save, strict_json, tree
 from support import trnnm
-
-
-@pytest.fixture(autouse=True)
-def in_tmp_path(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def test_a_tree_with_paired_masks_is_mirrored_and_bad_files_fail_alone():
@@ -70,3 +64,12 @@ def test_names_are_only_names():
     for shown in ("写真.png", "[bold]x[.png", r"\x1b]0;x\x07\nline.png", ":smile:.png"):
         assert shown in run.stderr
     assert "\x1b" not in run.stderr
+
+
+def test_two_workers_that_compile_at_once_say_so_once(tmp_path):
+    for name in "ab":
+        save(Path(f"in/{name}.png"))
+    first_run = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
+    run = trnnm("inpaint", "in", "--jobs", "2", *QUICK_FLAGS, env=first_run)
+    assert run.stderr.count("Compiling") == 1
+    assert np.array_equal(load("in/a.restored.png"), load("in/b.restored.png"))

@@ -19,11 +19,6 @@ from trnnm_cli.jobs.api import inpaint_file
 LOOPBACK_ONLY = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
-@pytest.fixture(autouse=True)
-def in_tmp_path(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 @pytest.fixture
 def cluster(tmp_path):
     """The scheduler's address and two workers, whose current folder is not the test's."""

@@ -19,8 +19,7 @@ HEAVY = {"numpy", "scipy", "numba", "PIL", "av", "tifffile", "imagecodecs", "dis
 
 
 @pytest.fixture(autouse=True)
-def picture(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def picture(in_tmp_path):
     save(Path("a.png"))
 
 
@@ -44,14 +43,6 @@ def test_version():
 def test_completion():
     words = {"_TRNNM_COMPLETE": "complete_bash", "COMP_WORDS": "trnnm inpaint --method tr", "COMP_CWORD": "3"}
     assert trnnm(env=os.environ | words).stdout.split() == [b"trnnm", b"tr-als"]
-
-
-@pytest.mark.parametrize("command", ["inpaint", "mask", "compare"])
-def test_every_option_in_the_help_is_in_the_manual(command):
-    text = trnnm(command, "--help", env=os.environ | {"COLUMNS": "200"}).stdout.decode()
-    flags = set(re.findall(r"--[a-z-]+", text))
-    assert "--seed" in flags
-    assert flags <= set(re.findall(r"--[a-z-]+", (ROOT / "docs" / "usage.md").read_text()))
 
 
 def test_the_papers_experiment():
@@ -92,15 +83,9 @@ def test_every_option_reaches_the_run_and_a_failure_is_reported_with_the_same_ke
 @pytest.mark.parametrize(
     ("arguments", "status", "words"),
     [
-        (["a.png", "--d", "many"], 2, "--d"),
-        (["a.png", "--method", "smooth", "--d", "2"], 2, "--method trnnm"),
-        (["a.png", "--mask", "stripes", "--d", "30"], 2, "--d is 30"),
-        (["a.png", "--shape", "4by4"], 2, "16x16"),
-        (["a.png", "--jobs", "0"], 2, "--jobs"),
         (["-"], 2, "-o"),
         (["empty.png"], 3, "empty.png"),
         (["cut.png", *QUICK_FLAGS], 3, "cut.png"),
-        (["a.png", "--mask", "rows:0-23", "--method", "smooth"], 3, "missing"),
         (["a.png", "-o", "nowhere/b.png"], 4, "nowhere/b.png"),
     ],
 )
@@ -113,14 +98,14 @@ def test_a_failure_is_one_line_and_leaves_nothing(arguments, status, words):
     assert (run.stdout, tree(".")) == (b"", ["a.png", "cut.png", "empty.png"])
 
 
-def test_quiet_leaves_only_warnings():
-    assert trnnm("inpaint", "a.png", "--quiet", *QUICK_FLAGS).stderr == ""
-    run = trnnm("inpaint", "a.png", "--quiet", "--mask", "rows:0-22", "--method", "smooth")
-    assert re.fullmatch(r"warning: .*95\.8%.*--invert-mask\n", run.stderr)
+def test_quiet_leaves_only_warnings(command):
+    assert command("inpaint", "a.png", "--quiet", *QUICK_FLAGS) == ("", "")
+    said = command("inpaint", "a.png", "--quiet", "--mask", "rows:0-22", "--method", "smooth")
+    assert re.fullmatch(r"warning: .*95\.8%.*--invert-mask\n", said.err)
 
 
-def test_mask_and_damaged_file():
-    trnnm("mask", "a.png", "--mask", "stripes", "--missing-rate", "0.5", "-o", "m.png", "--damaged", "d.png")
+def test_mask_and_damaged_file(command):
+    command("mask", "a.png", "--mask", "stripes", "--missing-rate=0.5", "-o", "m.png", "--damaged", "d.png")
     missing = load("m.png") == 255
     assert missing.all(axis=1).sum() == 12
     assert np.array_equal(load("d.png"), load("a.png") * ~missing[..., None])
@@ -130,7 +115,7 @@ def on_a_terminal(*arguments, **environment):
     """What the command writes to a terminal, and its exit status."""
     screen, device = pty.openpty()
     environment = {
-        "PATH": os.environ["PATH"],
+        **{name: os.environ[name] for name in ("PATH", "NUMBA_CACHE_DIR") if name in os.environ},
         "TERM": "xterm",
         "COLUMNS": "40",
         "LANG": "C.UTF-8",

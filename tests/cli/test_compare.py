@@ -10,16 +10,15 @@ from statistics import fmean, stdev
 
 import pytest
 from jobs_support import load, running, save, tree, wait_for
-from support import photo, trnnm
+from support import photo
 
 from trnnm_cli.jobs.api import inpaint_file
 
-SMALL = ["compare", "a.png", "-o", "study", "--jobs", "1", "--missing-rate", "0.3", "--repeats", "1"]
+SMALL = ["compare", "a.png", "-o", "study", "--jobs", "1", "--missing-rate", "0.2", "--repeats", "1"]
 
 
 @pytest.fixture(autouse=True)
-def picture(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def picture(in_tmp_path):
     save(Path("a.png"), photo(size=(16, 16)))
 
 
@@ -27,13 +26,13 @@ def rows():
     return list(csv.DictReader(Path("study/results.csv").read_text().splitlines()))
 
 
-def test_each_row_is_what_inpaint_gives_on_the_same_mask():
-    run = trnnm(
+def test_each_row_is_what_inpaint_gives_on_the_same_mask(command):
+    run = command(
         *SMALL,
         "--methods",
         "trnnm,halrtc,smooth",
         "--missing-rate",
-        "0.2,0.4",
+        "0.4",
         "--repeats",
         "2",
         "--seed",
@@ -51,12 +50,12 @@ def test_each_row_is_what_inpaint_gives_on_the_same_mask():
     errors = [
         float(row["rse"]) for row in rows() if (row["method"], row["missing_rate"]) == ("smooth", "0.4")
     ]
-    assert re.search(rf"smooth +40% +{fmean(errors):.4f} +{stdev(errors):.4f}", run.stderr)
+    assert re.search(rf"smooth +40% +{fmean(errors):.4f} +{stdev(errors):.4f}", run.err)
     for name in ("sheet.png", "rse_by_d.png", "rse_by_method.png"):
         assert load(f"study/{name}").std() > 10
 
 
-def test_an_interrupted_study_resumes_and_never_mixes_with_another():
+def test_an_interrupted_study_resumes_and_never_mixes_with_another(command):
     endless = ["--methods", "smooth,trnnm", "--d", "1", "--tol", "0", "--max-iter"]
     with running(*SMALL, *endless, "1000000000") as process:
         wait_for(Path("study/results.csv").exists)
@@ -65,33 +64,32 @@ def test_an_interrupted_study_resumes_and_never_mixes_with_another():
     (first,) = rows()
     assert not [name for name in tree("study") if ".trnnm" in name]
 
-    assert "1 of 2" in trnnm(*SMALL, *endless, "3").stderr
+    assert "1 of 2" in command(*SMALL, *endless, "3").err
     assert [rows()[0], rows()[1]["iterations"]] == [first, "3"]
 
     before = rows()
-    assert "other mask settings" in trnnm(*SMALL, "--stripes", "columns", status=2).stderr
+    assert "other mask settings" in command(*SMALL, "--stripes", "columns", status=2).err
     save(Path("a.png"), photo("chelsea", (16, 16)))
-    assert "another input" in trnnm(*SMALL, status=2).stderr
+    assert "another input" in command(*SMALL, status=2).err
     assert rows() == before
 
 
 def test_without_matplotlib_there_is_a_note_and_a_sheet():
     program = "import sys; sys.modules['matplotlib'] = None; from trnnm_cli.cli.main import main; main()"
-    command = [sys.executable, "-c", program, *SMALL, "--methods", "smooth"]
-    assert ".[plot]" in subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    words = [sys.executable, "-c", program, *SMALL, "--methods", "smooth"]
+    assert ".[plot]" in subprocess.run(words, capture_output=True, text=True, check=True).stderr
     assert [path.name for path in Path("study").glob("*.png")] == ["sheet.png"]
 
 
-@pytest.mark.parametrize(
-    "arguments", [["--methods", "magic"], ["--mask", "auto"], ["--missing-rate", "0.3,2"], ["--d", "1,40"]]
-)
-def test_wrong_usage_is_refused_before_any_work(arguments):
-    assert trnnm(*SMALL, *arguments, status=2).stderr.count("\n") == 1
-    assert tree(".") == ["a.png"]
-
-
-def test_a_table_that_is_not_ours_is_left_alone():
+def test_a_table_that_is_not_ours_is_left_alone(command):
     Path("study").mkdir()
     Path("study/results.csv").write_text("name,age\nAda,36")
-    trnnm(*SMALL, status=2)
+    command(*SMALL, status=2)
     assert Path("study/results.csv").read_text() == "name,age\nAda,36"
+
+
+def test_a_rate_that_removes_nothing_is_no_perfect_score(command):
+    tiny = ["compare", "a.png", "-o", "study", "--methods", "smooth", "--repeats", "1", "--jobs", "1"]
+    assert "raise --missing-rate" in command(*tiny, "--missing-rate", "0.01", status=3).err
+    command(*tiny, "--missing-rate", "0.01,0.5", status=1)
+    assert [row["missing_rate"] for row in rows()] == ["0.5"]

@@ -15,6 +15,7 @@ from jobs_support import (
     json_lines,
     running,
     save,
+    strict_json,
     tree,
     wait_for,
 )
@@ -24,9 +25,7 @@ INPUTS = ["in/a.png", "in/b.png", "in/c.png"]
 
 
 @pytest.fixture(autouse=True)
-def inputs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("TMPDIR", str(tmp_path))
+def inputs(in_tmp_path):
     for name in INPUTS:
         save(Path(name))
 
@@ -88,12 +87,26 @@ def test_after_sigkill_a_rerun_finishes_and_clears_the_scratch_folder():
     assert tree("out") == ["a.png", "b.png", "c.png"]
 
 
-def test_a_killed_worker_fails_its_own_file_only():
-    # With nothing missing, b and c finish; a never does.
+def only_one_never_ends(endless):
+    """The arguments of a batch in which the other inputs miss nothing, and so finish."""
     for name in "abc":
-        save(Path(f"masks/{name}.png"), np.eye(24, 32, dtype=bool) & (name == "a"))
-    arguments = ["in", "-o", "out", "--jobs", "1", "--report", "-", *ENDLESS_FLAGS, "--mask", "masks"]
-    with running("inpaint", *arguments) as process:
+        save(Path(f"masks/{name}.png"), np.eye(24, 32, dtype=bool) & (name == endless))
+    return ["inpaint", "in", "-o", "out", "--jobs", "1", *ENDLESS_FLAGS, "--mask", "masks"]
+
+
+@pytest.mark.parametrize(("name", "read"), [("all.jsonl", json_lines), ("all.json", strict_json)])
+def test_a_stopped_batch_reports_what_it_finished(name, read):
+    with running(*only_one_never_ends("c"), "--report", name) as process:
+        next(line for line in process.stderr if line.startswith(b"Done in/b.png"))
+        process.terminate()
+        assert process.wait() == 130
+    outputs = [report["output"] for report in read(Path(name).read_text())]
+    assert outputs == ["out/a.png", "out/b.png"]
+    assert [path for path in tree(".") if not path.startswith(("in/", "masks/"))] == [name, *outputs]
+
+
+def test_a_killed_worker_fails_its_own_file_only():
+    with running(*only_one_never_ends("a"), "--report", "-") as process:
         wait_for_work(1)
         children_of(process)[0].kill()
         reports = json_lines(process.communicate()[0])
@@ -104,18 +117,20 @@ def test_a_killed_worker_fails_its_own_file_only():
 
 
 def test_a_killed_worker_does_not_disturb_its_neighbour():
-    with running(
-        "inpaint", *INPUTS[:2], "-o", "out", "--jobs", "2", "--report", "-", *QUICK_FLAGS
-    ) as process:
-        wait_for(lambda: len(children_of(process)) == 2)
-        children_of(process)[0].kill()
-        reports = json_lines(process.communicate()[0])
-    assert sorted(report["status"] for report in reports) == ["failed", "ok"]
+    with running("inpaint", "in", "-o", "out", "--jobs", "2", "--report", "-", *ENDLESS_FLAGS) as process:
+        wait_for_work(2)
+        killed, neighbour = children_of(process)
+        killed.kill()
+        assert strict_json(process.stdout.readline())["status"] == "failed"
+        wait_for_work(2)  # The third input has a new worker.
+        assert not is_gone(neighbour)
+        process.terminate()
+        assert process.stdout.read() == b""
 
 
-def test_a_write_that_fails_halfway_keeps_the_earlier_output():
+def test_a_write_that_fails_halfway_keeps_the_earlier_output(command):
     save(Path("noise.png"), np.random.default_rng(0).integers(0, 256, (100, 100, 3), np.uint8))
-    trnnm("inpaint", "noise.png", "-o", "out/", *QUICK_FLAGS)
+    command("inpaint", "noise.png", "-o", "out/", *QUICK_FLAGS)
     before = {name: Path("out", name).read_bytes() for name in tree("out")}
 
     def limit_file_size():

@@ -13,12 +13,6 @@ from support import trnnm
 from trnnm_cli.jobs.api import inpaint_file
 
 
-@pytest.fixture(autouse=True)
-def spools_stay_in_sight(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("TMPDIR", str(tmp_path))
-
-
 def test_a_picture_goes_through_and_leaves_no_file():
     run = trnnm(
         "inpaint", "-", "-o", "-", "--format", "tiff", *QUICK_FLAGS, input=save(Path("a.png")).read_bytes()

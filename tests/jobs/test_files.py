@@ -1,6 +1,7 @@
 """Names, formats and safety of what `inpaint_file` writes."""
 
 import dataclasses
+import errno
 import os
 import stat
 from pathlib import Path
@@ -188,3 +189,13 @@ class TestSequences:
     def test_the_frames_are_never_replaced(self, output):
         with pytest.raises(UsageError, match="would replace"):
             inpaint_file("clip", output, sequence=True, **QUICK)
+
+
+def test_a_folder_that_refuses_the_default_output_is_told_with_the_whole_name(tmp_path, monkeypatch):
+    def refuse(*_, **__):  # Permissions would not stop a test that runs as root.
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    input = save(tmp_path / "a.jpg")
+    monkeypatch.setattr(os, "mkdir", refuse)
+    with pytest.raises(OutputError, match=r"a\.restored\.png: Permission denied"):
+        inpaint_file(input, **QUICK)

@@ -6,10 +6,12 @@ from jobs_support import decoded, load, make_video, panning_clip, save
 from support import photo
 
 from trnnm_cli.errors import UsageError
+from trnnm_cli.frames import Gaps, Traits
 from trnnm_cli.jobs.api import inpaint_file
 from trnnm_cli.jobs.listener import Listener
 from trnnm_cli.jobs.plan import output_target
 from trnnm_cli.jobs.recipe import Recipe
+from trnnm_cli.jobs.steps.coverage import Coverage
 from trnnm_cli.jobs.steps.masking import write_mask
 
 
@@ -51,7 +53,7 @@ def test_an_array_of_masks_is_boolean_with_one_for_each_frame(clip):
     result = masked(clip, mask="stripes", missing_rate=0.25)
     masks = np.load(result.mask)
     assert (result.mask.name, masks.dtype, masks.shape) == ("a.mask.npy", bool, (3, 24, 32))
-    assert masks.mean() == result.missing_rate == 0.25
+    assert masks.mean() == result.coverage.missing_rate == 0.25
 
 
 @pytest.mark.parametrize("name", [None, "m.tif"])
@@ -91,3 +93,12 @@ def test_neither_file_replaces_the_input_or_the_other(tmp_path, output, damaged)
     with pytest.raises(UsageError, match="would"):
         masked(save(tmp_path / "a.png"), tmp_path / output, damaged and tmp_path / damaged, mask="stripes")
     assert [path.name for path in tmp_path.iterdir()] == ["a.png"]
+
+
+def test_a_gap_in_chroma_alone_counts_for_every_pixel_that_shares_it():
+    frame = (np.zeros((8, 6, 1), np.uint8), np.zeros((4, 3, 2), np.uint8))
+    luma, chroma = (np.zeros(plane.shape, bool) for plane in frame)
+    luma[0] = chroma[0] = chroma[2, :, 1] = True
+    coverage = Coverage(Traits("yuv"))
+    coverage.add(frame, Gaps((luma, chroma), (luma & False, chroma & False)))
+    assert coverage.missing_rate == 3 / 8  # Row 0, and rows 4 and 5.

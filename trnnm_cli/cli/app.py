@@ -1,26 +1,35 @@
 """The commands, and the translation of failures into one line and an exit status."""
 
 import os
+import re
 import signal
 from typing import Annotated
 
 import typer
 
 from trnnm_cli.cli import compare, inpaint, mask
+from trnnm_cli.cli.help import Command, Group
 from trnnm_cli.jobs.report import explain
 from trnnm_cli.version import __version__
 
 CLOSED_PIPE = 128 + signal.SIGPIPE
+PLAIN_WORDS = {
+    r"Input should be a valid integer.*": "give a whole number, such as 4",
+    r"Input should be a valid number.*": "give a number, such as 0.3",
+    r"Value error, ": "",
+    r" \(Possible options: (.*)\)": r"; did you mean \1?",
+}
 
 app = typer.Typer(
+    cls=Group,
     help="Repair missing stripes and pixels in images and videos, without training.",
-    epilog="Start with: trnnm inpaint FILE. Each command has its own --help, with examples.",
+    epilog="Start with: trnnm inpaint FILE\nEach command has its own --help, with examples.",
     no_args_is_help=True,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command(epilog=inpaint.EXAMPLES)(inpaint.inpaint)
-app.command(epilog=mask.EXAMPLES)(mask.mask)
-app.command(epilog=compare.EXAMPLES)(compare.compare)
+app.command(cls=Command, epilog=inpaint.EXAMPLES)(inpaint.inpaint)
+app.command(cls=Command, epilog=mask.EXAMPLES)(mask.mask)
+app.command(cls=Command, epilog=compare.EXAMPLES)(compare.compare)
 
 
 def _show_version(asked: bool) -> None:
@@ -33,9 +42,7 @@ def _show_version(asked: bool) -> None:
 def _options(
     version: Annotated[
         bool,
-        typer.Option(
-            "--version", metavar="", callback=_show_version, is_eager=True, help="Show the version."
-        ),
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
     pass
@@ -63,5 +70,8 @@ def run() -> int:
 def _usage_message(error: typer.TyperException) -> str:
     """Empty for a bare `trnnm`, which has shown its help."""
     cause = " ".join(error.format_message().split()).rstrip(".")
+    for pattern, words in PLAIN_WORDS.items():
+        cause = re.sub(pattern, words, cause)
+    cause = cause[:1].lower() + cause[1:]
     context = getattr(error, "ctx", None)
     return cause and f"{cause} (see {context.command_path if context else 'trnnm'} --help)"

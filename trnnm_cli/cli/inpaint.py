@@ -24,7 +24,7 @@ EXAMPLES = shared.examples(
 
 def inpaint(
     inputs: Annotated[
-        list[str], typer.Argument(metavar="INPUT", help="Pictures, videos, folders, or - for stdin.")
+        list[str], typer.Argument(metavar="INPUT...", help="Pictures, videos, folders, or - for stdin.")
     ],
     output: Annotated[
         str | None,
@@ -73,15 +73,13 @@ def inpaint(
     ] = False,
     d: Annotated[
         int | None,
-        option(TENSOR, "N", "Modes in the rows of each unfolding.", "--d", default="half the order"),
+        option(TENSOR, "N", "Modes in the rows of each unfolding.", "--d", default="half the tensor's order"),
     ] = None,
     shape: shared.Shape = None,
     alpha: Annotated[
         str | None, option(TENSOR, "LIST", "A weight for each unfolding, such as 1,1,2,1.", default="equal")
     ] = None,
-    rho: Annotated[
-        float | None, option(TENSOR, "X", "ADMM penalty; the paper has 1e-5 for 0-255.", default="automatic")
-    ] = None,
+    rho: shared.Rho = None,
     tol: shared.Tol = None,
     max_iter: shared.MaxIter = None,
     init: shared.Init = None,

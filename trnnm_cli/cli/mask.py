@@ -68,8 +68,8 @@ def _run(input: Path, output: str | None, damaged: str | None, recipe: Recipe, q
         terminal,
         {
             "found": what_was_found(result.found),
-            "missing": percent(result.missing_rate),
-            "left alone": left_alone(result.unfilled),
+            "missing": percent(result.coverage.missing_rate),
+            "left alone": left_alone(result.coverage.void, result.coverage.samples),
             "damaged": streams.described(result.damaged) if result.damaged else None,
         },
     )

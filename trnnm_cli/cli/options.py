@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Annotated, Any, TypeVar
 
 import typer
@@ -26,11 +27,11 @@ WORK = "Batches and resources"
 def option(panel: str, metavar: str | None, help: str, *names: str, default: str | None = None) -> Any:
     """`default` is shown in the help, for options whose absence has a meaning."""
     text = f"{help} [dim]Default: {default}.[/]" if default else help
-    return typer.Option(*names, metavar=metavar or "", help=text, rich_help_panel=panel, show_default=False)
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel)
 
 
 def examples(*lines: str) -> str:
-    return "\n".join(["[bold]Examples[/]", "", *lines])
+    return "\n".join(["[bold]Examples[/]", *(f"  {line}" for line in lines)])
 
 
 def recipe_from(parameters: dict[str, Any], **parsed: Any) -> Recipe:
@@ -42,18 +43,24 @@ def recipe_from(parameters: dict[str, Any], **parsed: Any) -> Recipe:
 
 
 def sizes(text: str | None) -> tuple[int, ...] | None:
-    return listed(text, int, "--shape", "16x16x16x16x3", separators="[,xX×]")
+    return listed(text, int, "--shape", "16x16x16x16x3", separators=r"[,\sxX×]")
 
 
 def listed(
-    text: str | None, convert: Callable[[str], Item], flag: str, like: str, separators: str = ","
+    given: str | list[str] | None,
+    convert: Callable[[str], Item],
+    flag: str,
+    like: str,
+    separators: str = r"[,\s]",
 ) -> tuple[Item, ...] | None:
-    if text is None:
+    """Items between commas or spaces, perhaps in brackets, from every use of the flag."""
+    if given is None:
         return None
-    try:
-        return tuple(convert(part.strip()) for part in re.split(separators, text))
-    except ValueError:
-        raise UsageError(f"cannot read {flag} {text!r}; write it like {like}") from None
+    text = given if isinstance(given, str) else ",".join(given)
+    with suppress(ValueError):
+        if items := tuple(map(convert, filter(None, re.split(separators, text.strip("()[]"))))):
+            return items
+    raise UsageError(f"cannot read {flag} {text!r}; write it like {like}")
 
 
 Input = Annotated[str, typer.Argument(metavar="INPUT", help="A picture, a video, or - for stdin.")]
@@ -87,9 +94,12 @@ Dilate = Annotated[int, option(MASK, "PIXELS", "Grow the mask by this much on ev
 MaxGap = Annotated[int | None, option(MASK, "PIXELS", "Leave wider holes alone: neither filled nor used.")]
 
 MissingRate = Annotated[
-    float | None, option(SIMULATED, "SHARE", "Share of the lines or pixels, from 0 to 1.", default="0.3")
+    float | None, option(SIMULATED, "SHARE", "Share of the lines or pixels; 0.3 is 30%.", default="0.3")
 ]
-Stripes = Annotated[Direction | None, option(SIMULATED, "WHICH", "rows, columns or both.", default="rows")]
+Stripes = Annotated[
+    Direction | None,
+    option(SIMULATED, "WHICH", "Which lines to remove: rows, columns or both.", default="rows"),
+]
 StripeWidth = Annotated[int | None, option(SIMULATED, "PIXELS", "Width of each stripe.", default="1")]
 Seed = Annotated[int | None, option(SIMULATED, "N", "The same seed gives the same damage.", default="0")]
 Static = Annotated[bool, option(SIMULATED, None, "Damage every frame in the same places.", "--static")]
@@ -100,9 +110,15 @@ Effort = Annotated[
 Shape = Annotated[
     str | None, option(TENSOR, "SIZES", "Reshape to this tensor, such as 16x16x16x16x3.", default="automatic")
 ]
+Rho = Annotated[
+    float | None, option(TENSOR, "X", "ADMM penalty; the paper has 1e-5 for 0-255.", default="automatic")
+]
 Tol = Annotated[float | None, option(TENSOR, "X", "Relative tolerance for stopping.", default="by method")]
-MaxIter = Annotated[int | None, option(TENSOR, "N", "Most iterations.", default="by method")]
-Init = Annotated[settings.Init | None, option(TENSOR, "START", "smooth or zero.", default="smooth")]
+MaxIter = Annotated[int | None, option(TENSOR, "N", "Stop after this many iterations.", default="by method")]
+Init = Annotated[
+    settings.Init | None,
+    option(TENSOR, "START", "What the gaps start from: smooth or zero.", default="smooth"),
+]
 Rank = Annotated[
     int | None, option(TENSOR, "N", "Rank for tr-als; first rank for fbcp.", default="by method")
 ]

@@ -27,8 +27,8 @@ def what_was_found(sentence: str | None) -> str | None:
     return sentence and sentence.removeprefix("Found ").removesuffix(".")
 
 
-def left_alone(samples: int | None) -> str | None:
-    return f"{samples:,} samples in empty borders or wide holes, neither filled nor used" if samples else None
+def left_alone(unfilled: int | None, samples: int | None) -> str | None:
+    return f"{percent(unfilled / samples)}, neither filled nor used" if unfilled and samples else None
 
 
 def show_summary(terminal: Terminal, report: Report, job: Job) -> None:
@@ -42,9 +42,10 @@ def show_summary(terminal: Terminal, report: Report, job: Job) -> None:
         terminal,
         {
             "method": _method(report),
+            "blend": _blend(report.details.get("weights") or {}),
             "found": what_was_found(report.found),
             "missing": f"{percent(report.missing_rate or 0)} of {report.width}×{report.height}{frames}",
-            "left alone": left_alone(report.unfilled),
+            "left alone": left_alone(report.unfilled, report.samples),
             "measured": _measured(report),
             "estimate": _estimate(report) if report.settings["estimate"] and report.filled else None,
             "output": "lossy, so known samples have changed a little too" if report.lossy else None,
@@ -71,6 +72,11 @@ def _method(report: Report) -> str:
     if iterations := details.get("iterations"):
         parts.append(f"{iterations} iteration{'s' * (iterations != 1)}")
     return ", ".join(parts)
+
+
+def _blend(weights: dict[str, float]) -> str:
+    largest_first = sorted(weights.items(), key=lambda item: -item[1])
+    return ", ".join(f"{weight:.0%} {name}" for name, weight in largest_first if weight > 0.005)
 
 
 def _measured(report: Report) -> str | None:
@@ -101,8 +107,8 @@ def show_means(terminal: Terminal, means: list[Mean]) -> None:
             (
                 mean.key.label + " *" * bool(mean.unconverged),
                 percent(float(mean.key.missing_rate)),
-                f"{mean.rse:#.4g}" if mean.rse < 1e-3 else f"{mean.rse:.4f}",
-                "-" if mean.spread is None else f"{mean.spread:.4f}",
+                _figure(mean.rse),
+                "-" if mean.spread is None else _figure(mean.spread),
                 f"{mean.seconds:.2f}",
                 str(mean.runs),
             )
@@ -111,6 +117,10 @@ def show_means(terminal: Terminal, means: list[Mean]) -> None:
     )
     if any(mean.unconverged for mean in means):
         terminal.say("* had not converged in some runs; --max-iter allows more iterations")
+
+
+def _figure(value: float) -> str:
+    return f"{value:.1e}" if 0 < value < 1e-4 else f"{value:.4f}"
 
 
 @dataclass
@@ -180,8 +190,8 @@ class Tally:
 
 def _in_brief(report: Report) -> str:
     parts = [f"{percent(report.missing_rate or 0)} missing"]
-    if report.unfilled:
-        parts.append(f"{report.unfilled:,} samples left alone")
+    if report.unfilled and report.samples:
+        parts.append(f"{percent(report.unfilled / report.samples)} left alone")
     if report.rse is not None:
         parts.append(f"RSE {report.rse:.4g}")
     elif report.estimated_rse and report.filled:

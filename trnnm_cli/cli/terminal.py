@@ -1,6 +1,7 @@
 """Everything that reaches stderr: lines, tables and the progress bar."""
 
 import os
+import textwrap
 import threading
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
@@ -43,7 +44,10 @@ class Terminal:
     def __init__(self, *, quiet: bool = False, bars: bool = True) -> None:
         self._quiet = quiet
         self._console = _Console(stderr=True, highlight=False, markup=False, emoji=False)
-        self._live = bars and os.isatty(2) and not self._console.is_dumb_terminal
+        if not self._console.width:  # With COLUMNS=0, as some containers set it, Rich prints nothing.
+            self._console.width = 80
+        self._on_screen = os.isatty(2)
+        self._live = bars and self._on_screen and not self._console.is_dumb_terminal
 
     def say(self, text: str, label: str = "", style: str = "") -> None:
         """A line that --quiet leaves out. Only `label` is styled."""
@@ -57,15 +61,25 @@ class Terminal:
         self._line(text, "error: ", "bold red")
 
     def table(self, headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-        """The first column holds names and the others figures."""
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        """The first column holds names and the others figures. Too wide for the terminal, a row is a line."""
+        if self._quiet:
+            return
+        cells = [[*map(plain, row)] for row in rows]
+        width = sum(max(map(len, column)) + 2 for column in zip(headings, *cells, strict=True)) - 2
+        self._console.print()
+        if self._on_screen and width > self._console.width:
+            for name, *figures in cells:
+                pairs = zip(headings[1:], figures, strict=True)
+                self.say(", ".join(f"{heading} {figure}" for heading, figure in pairs if figure), f"{name}: ")
+            return
+        table = Table(
+            box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True, width=width
+        )
         for index, heading in enumerate(headings):
-            table.add_column(heading, justify="right" if index else "left", overflow="fold")
-        for row in rows:
-            table.add_row(*map(plain, row))
-        if not self._quiet:
-            self._console.print()
-            self._console.print(table)
+            table.add_column(heading, justify="right" if index else "left", no_wrap=True)
+        for row in cells:
+            table.add_row(*row)
+        self._console.print(table, crop=False)
 
     @contextmanager
     def working(self, verb: str, total: int | None = None) -> Iterator["Bar"]:
@@ -94,8 +108,23 @@ class Terminal:
         os.write(2, (SHOW_CURSOR_AND_CLEAR_LINE if drawn else b"") + b"interrupted\n")
 
     def _line(self, text: str, label: str, style: str) -> None:
-        # The terminal wraps long lines itself; a log keeps each on one line.
-        self._console.print(Text.assemble((label, style), plain(text)), soft_wrap=True)
+        text = plain(text)
+        if self._on_screen:  # A log keeps each message on one line.
+            text = _wrapped(text, len(label), self._console.width)
+        self._console.print(Text.assemble((label, style), text), soft_wrap=True)
+
+
+def _wrapped(text: str, start: int, width: int) -> str:
+    """The text from column `start` on. Only spaces break it, so that a long path can still be copied."""
+    lines = textwrap.wrap(
+        text,
+        width,
+        initial_indent=" " * start,
+        subsequent_indent=" " * (start if 3 * start <= width else 4),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    return "\n".join(lines)[start:]
 
 
 class Bar(Listener):

@@ -6,7 +6,7 @@ from collections.abc import Generator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from trnnm_cli.errors import InputError, TrnnmError, UsageError
+from trnnm_cli.errors import InputError, OutputError, TrnnmError, UsageError
 from trnnm_cli.jobs.files import streams
 from trnnm_cli.jobs.files.discovery import Pairs, Scan
 from trnnm_cli.jobs.files.target import (
@@ -140,6 +140,8 @@ def _check_usage(request: Request, paths: list[Path], batch: bool) -> None:
         raise UsageError("a file name is empty; check the command's variables and quotes")
     if request.report is not None and request.no_report:
         raise UsageError("--report and --no-report contradict each other; leave one out")
+    if request.report is not None and names_folder(request.report):
+        raise OutputError(f"cannot write the report {request.report}: it is a folder; give a file name")
     if request.recursive and request.recipe.sequence:
         raise UsageError("--recursive does not go with --sequence; name each folder of frames")
     if not batch:

@@ -14,6 +14,7 @@ from trnnm_cli.errors import TrnnmError
 from trnnm_cli.jobs.files import streams
 from trnnm_cli.jobs.files.scratch import drafting, publish, writing
 from trnnm_cli.jobs.files.target import check_file_place
+from trnnm_cli.jobs.shutdown import on_abort, uninterrupted
 from trnnm_cli.version import __version__
 
 SCHEMA = 1
@@ -38,6 +39,7 @@ class Report:
     method: str
     found: str | None = None
     missing_rate: float | None = None
+    samples: int | None = None
     filled: int | None = None
     unfilled: int | None = None
     rse: float | None = None
@@ -77,7 +79,7 @@ def explain(error: BaseException) -> tuple[str, int]:
 
 @contextmanager
 def report_file(destination: Path | None, *, batch: bool) -> Iterator[Callable[[Report], None]]:
-    """Yields a function that adds a report. A stream gets each at once, a file all of them at the end."""
+    """Yields a function that adds a report. A stream gets each at once, a file when the run ends or stops."""
     if destination is None:
         yield lambda report: None
     elif streams.is_stream(destination):
@@ -96,19 +98,33 @@ def _stored_reports(destination: Path, batch: bool) -> Iterator[Callable[[Report
     extension = destination.suffix.lower()
     as_array = batch and extension == ".json"
     one_line = batch or extension in (".jsonl", ".ndjson")
+    whole = True  # False once a write has failed, perhaps in the middle of a line.
     with drafting(destination, ".json") as draft:
 
         def append(text: str) -> None:
-            with writing(destination), draft.path.open("a") as file:
-                file.write(text)
+            nonlocal whole
+            with uninterrupted:
+                whole = False
+                with writing(destination), draft.path.open("a") as file:
+                    file.write(text)
+                whole = True
 
         def add(report: Report) -> None:
             text = report.as_json(one_line=one_line)
             append(f"{',' if draft.path.exists() else '['}\n{text}" if as_array else f"{text}\n")
 
-        yield add
-        append("\n]\n" if as_array else "")
-        publish(draft)
+        def finish() -> None:
+            with uninterrupted:
+                if whole and draft.path.exists():
+                    append("\n]\n" if as_array else "")
+                    publish(draft)
+
+        # Outputs that are finished stay when a run is stopped, so their reports stay too.
+        with on_abort(finish):
+            try:
+                yield add
+            finally:
+                finish()
 
 
 def _plain(value: Any) -> Any:

@@ -29,7 +29,7 @@ class Output:
         # One format may have several extensions with a meaning of their own, as .pgm and .ppm do.
         fitting = (text for text in (path.suffix.lower(), default) if format_named(text) == self.format)
         extension = next(fitting, usual_extension(self.format))
-        self.draft = Draft(stack.enter_context(scratch_for(target.path)) / f"draft{extension}", path)
+        self.draft = Draft(stack.enter_context(scratch_for(target.path, path)) / f"draft{extension}", path)
 
     def write(self, source: Source, frames: Iterable[Frame]) -> Written:
         with writing(self.draft.destination):

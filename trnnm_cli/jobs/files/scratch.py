@@ -59,11 +59,11 @@ def temporary_folder() -> Iterator[Path]:
 
 
 @contextmanager
-def scratch_for(destination: Path) -> Iterator[Path]:
+def scratch_for(destination: Path, full_name: Path | None = None) -> Iterator[Path]:
     """An empty folder from which a rename reaches `destination`.
 
     Its place follows from the destination alone, so the next run finds and clears what a killed one left.
-    Two runs for one destination take turns.
+    Two runs for one destination take turns. Messages use `full_name` if `destination` lacks its extension.
     """
     if streams.is_stream(destination):
         with temporary_folder() as folder:
@@ -71,7 +71,7 @@ def scratch_for(destination: Path) -> Iterator[Path]:
         return
     home = _home(destination)
     with ExitStack() as stack:
-        with writing(destination):
+        with writing(full_name or destination):
             _claim(home, stack)
             with uninterrupted:
                 _empty(home)

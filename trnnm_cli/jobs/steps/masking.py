@@ -15,6 +15,7 @@ from trnnm_cli.jobs.files.scratch import publish, writing
 from trnnm_cli.jobs.files.target import Guard, Target, usual_extension
 from trnnm_cli.jobs.listener import Listener
 from trnnm_cli.jobs.recipe import Recipe
+from trnnm_cli.jobs.steps.coverage import Coverage, whole_frame_mask
 from trnnm_cli.jobs.steps.damage import damaged
 from trnnm_cli.masks.finder import Drawing, GapFinder
 from trnnm_cli.masks.samples import no_data
@@ -32,8 +33,7 @@ class MaskResult:
     mask: Path
     damaged: Path | None
     found: str | None
-    missing_rate: float
-    unfilled: int
+    coverage: Coverage
     warnings: list[str]
 
 
@@ -72,8 +72,7 @@ def write_mask(
         target.path,
         outputs[0].draft.destination if outputs else None,
         survey.finder.found,
-        survey.missing / survey.samples,
-        survey.void,
+        survey.coverage,
         [*survey.finder.warnings, *survey.losses(target.format), *notes],
     )
 
@@ -84,7 +83,8 @@ class _Survey:
     def __init__(self, source: Source, recipe: Recipe, drawing: Drawing | None) -> None:
         self._source = source
         self.finder = GapFinder(recipe.mask, source.traits, drawing)
-        self.samples = self.missing = self.void = self._frames = 0
+        self.coverage = Coverage(source.traits)
+        self._frames = 0
         self._per_channel = self._per_frame = self._per_plane = self._plain_void = False
 
     def marked(self, listener: Listener) -> Iterator[tuple[Frame, Gaps]]:
@@ -93,15 +93,12 @@ class _Survey:
             first = mask if first is None else first
             self._per_frame |= not np.array_equal(mask, first)
             self._per_channel |= mask.shape[2] > 1
-            self._per_plane |= len(frame) > 1 and not np.all(
-                gaps.missing[1] == subsampled(mask, frame[0].shape, frame[1].shape)
-            )
+            if len(frame) > 1:
+                shared = subsampled(mask, frame[0].shape, frame[1].shape, self._source.traits.chroma_offset)
+                self._per_plane |= not np.all(gaps.missing[1] == shared)
             declared = no_data(frame[0], self._source.traits)
             self._plain_void |= bool(np.any(gaps.void[0] if declared is None else gaps.void[0] & ~declared))
-            for plane, missing, void in zip(frame, gaps.missing, gaps.void, strict=True):
-                self.samples += plane.size
-                self.missing += int(np.count_nonzero(np.broadcast_to(missing, plane.shape)))
-                self.void += int(np.count_nonzero(np.broadcast_to(void, plane.shape)))
+            self.coverage.add(frame, gaps)
             self._frames += 1
             total = self._source.frame_count
             listener.progress(self._frames / total / 2 if total else None)
@@ -147,23 +144,11 @@ class _Survey:
         # Transparent gaps come out of the finder opaque; in a mask, their alpha is missing instead.
         originals = self._source.frames() if self._source.traits.alpha else None
         for frame, gaps in self.finder.mark(self._source.frames()):
-            mask = _whole_frame_mask(frame, gaps)
+            mask = whole_frame_mask(frame, gaps, self._source.traits)
             if originals:
                 mask = np.broadcast_to(mask, frame[0].shape).copy()
                 mask[..., -1] |= next(originals)[0][..., -1] < frame[0][..., -1]
             yield frame, gaps, mask[..., :1] if np.all(mask == mask[..., :1]) else mask
-
-
-def _whole_frame_mask(frame: Frame, gaps: Gaps) -> Mask:
-    """The gaps of all planes, at the size of the first."""
-    if len(frame) == 1:
-        return gaps.missing[0]
-    luma, chroma = map(any_channel, gaps.missing)
-    chroma_only = chroma & ~subsampled(luma, frame[0].shape, frame[1].shape)
-    rows, columns = (
-        np.arange(n) // -(-n // m) for n, m in zip(luma.shape[:2], chroma.shape[:2], strict=True)
-    )
-    return np.asarray(luma | chroma_only[rows][:, columns])
 
 
 def _write_array(masks: Source, output: Output) -> None:

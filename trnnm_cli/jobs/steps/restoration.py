@@ -11,6 +11,7 @@ from trnnm_cli.frames import Frame, Gaps
 from trnnm_cli.jobs.files.reading import Reference, open_drawing, open_reference
 from trnnm_cli.jobs.listener import Listener
 from trnnm_cli.jobs.recipe import Recipe
+from trnnm_cli.jobs.steps.coverage import Coverage
 from trnnm_cli.jobs.steps.damage import damaged
 from trnnm_cli.masks.finder import GapFinder
 from trnnm_cli.media.source import Source
@@ -48,6 +49,7 @@ class Restoration:
             on_progress=lambda done: listener.progress(min(done / total, 1.0) if total else None),
             on_notice=listener.notice,
         )
+        self.coverage = Coverage(source.traits)
         self.frame_count = 0
         self.seconds = 0.0
         """Spent on reading, masking and restoring, and not on scoring or by the caller."""
@@ -76,6 +78,7 @@ class Restoration:
                 self._scorer.add(restored, truth, gaps.void)
             if (share := float(gaps.missing[0].mean())) > worst:
                 worst, self.example = share, Example(index, frame, restored, truth)
+            self.coverage.add(frame, gaps)
             self.frame_count += 1
             yield restored
             started = time.perf_counter()

@@ -27,6 +27,8 @@ def measure(trial: Trial, listener: Listener) -> Measurement:
         restoration = Restoration(source, trial.recipe, listener, stack)
         for _ in restoration.frames("npy"):
             pass
+    if not restoration.coverage.missing_rate:
+        raise InputError("that share of so small an input is nothing; raise --missing-rate")
     if restoration.scores["rse"] is None:
         raise InputError("an input of zeros has no relative error; compare on another")
     details = restoration.restorer.outcome.details

@@ -31,6 +31,7 @@ class Measurement:
     pictures: dict[str, bytes] = field(default_factory=dict)
     """PNG files of the original, damaged and restored frame."""
     error: str | None = None
+    exit_status: int = 0
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,8 @@ class Trial:
             return self.failure(error)
 
     def failure(self, error: BaseException) -> Measurement:
-        return Measurement(self.key, error=explain(error)[0])
+        message, exit_status = explain(error)
+        return Measurement(self.key, error=message, exit_status=exit_status)
 
     def clean_up(self) -> None:
         """A trial writes no files."""

@@ -1,0 +1,136 @@
+"""What the command reads and says."""
+
+import csv
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from jobs_support import QUICK_FLAGS, make_video, save, strict_json
+from support import ROOT, photo
+
+from trnnm_cli.cli.options import listed, sizes
+from trnnm_cli.cli.summary import show_summary
+from trnnm_cli.cli.terminal import Terminal
+from trnnm_cli.errors import UsageError
+from trnnm_cli.jobs.files.target import Target
+from trnnm_cli.jobs.job import Job
+from trnnm_cli.jobs.recipe import Recipe
+
+
+@pytest.fixture(autouse=True)
+def picture(in_tmp_path):
+    save(Path("a.png"))
+
+
+@pytest.mark.parametrize("name", ["inpaint", "mask", "compare"])
+def test_the_help_fits_a_narrow_terminal_and_its_options_are_in_the_manual(command, monkeypatch, name):
+    pages = {}
+    for width in (200, 70, 36):
+        monkeypatch.setenv("COLUMNS", str(width))
+        pages[width] = command(name, "--help").out
+        options, _ = pages[width].split("Examples")
+        assert max(map(len, options.splitlines())) <= width
+    assert len({"".join(page.split()) for page in pages.values()}) == 1
+    flags = set(re.findall(r"--[a-z-]+", pages[36]))
+    assert "--stripe-width" in flags
+    assert flags <= set(re.findall(r"--[a-z-]+", (ROOT / "docs" / "usage.md").read_text()))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "words"),
+    [
+        (["inpaint", "a.png", "--d", "1.5"], 2, "'--d': give a whole number"),
+        (["inpaint", "a.png", "--missing-rate", "30%"], 2, "'--missing-rate': give a number"),
+        (["inpaint", "a.png", "--init", "one"], 2, "'--init': 'one' is not one of"),
+        (["inpaint", "a.png", "--metod", "smooth"], 2, "did you mean --method"),
+        (["inpaint", "a.png", "--report", "."], 4, "it is a folder"),
+        (["inpaint", "a.png", "--report", "reports/"], 4, "it is a folder"),
+        (["inpaint", "a.png", "--method", "smooth", "--d", "2"], 2, "--method trnnm"),
+        (["inpaint", "a.png", "--mask", "stripes", "--d", "30"], 2, "--d is 30"),
+        (["inpaint", "a.png", "--shape", "4by4"], 2, "16x16"),
+        (["inpaint", "a.png", "--jobs", "0"], 2, "--jobs"),
+        (["inpaint", "a.png", "--mask", "rows:0-23", "--method", "smooth"], 3, "missing"),
+        (["compare", "a.png", "--d", "3-1"], 2, "1-4"),
+        (["compare", "a.png", "--d", "1-99999999999999999999"], 2, "1-4"),
+        (["compare", "a.png", "--methods", "magic"], 2, "halrtc"),
+        (["compare", "a.png", "--methods", "smooth", "--rho", "1"], 2, "--rho"),
+        (["compare", "a.png", "--mask", "auto"], 2, "stripes or pixels"),
+        (["compare", "a.png", "--missing-rate", "0.3,2"], 2, "--missing-rate is 2"),
+        (["compare", "a.png", "--d", "1,40"], 2, "--d is 40"),
+    ],
+)
+def test_a_mistake_is_named_and_leaves_nothing(command, arguments, status, words):
+    said = command(*arguments, status=status)
+    assert re.fullmatch(r"error: .+\n", said.err)
+    assert words in said.err
+    assert (said.out, [path.name for path in Path().iterdir()]) == ("", ["a.png"])
+
+
+@pytest.mark.parametrize("given", ["1,2,4", "1 2 4", "1, 2, 4,", "[1, 2, 4]", "(1,2,4)", ["1,2", "4"]])
+def test_the_spellings_of_a_list(given):
+    assert listed(given, int, "--d", "1,2") == (1, 2, 4)
+
+
+@pytest.mark.parametrize("given", ["", ",", "1;2", [""]])
+def test_what_is_not_a_list(given):
+    with pytest.raises(UsageError, match="like 1,2"):
+        listed(given, int, "--d", "1,2")
+
+
+def test_the_spellings_of_a_shape():
+    assert {sizes(text) for text in ("4x5x3", "4 × 5 × 3", "4,5,3", "(4, 5, 3)")} == {(4, 5, 3)}
+
+
+def test_a_repeated_flag_adds_to_a_study(command):
+    lists = ["--method", "trnnm", "--methods", "smooth", "--d", "1-2", "--d", "4", "--missing-rate", "0.2"]
+    command("compare", "a.png", *lists, "--rho", "0.1", "--max-iter", "1", "--repeats", "1", "--jobs", "1")
+    rows = list(csv.DictReader(Path("a.study/results.csv").read_text().splitlines()))
+    assert [row["method"] + row["d"] for row in rows] == ["trnnm1", "trnnm2", "trnnm4", "smooth"]
+    assert "rho=0.1" in rows[0]["options"]
+
+
+def test_a_share_of_the_rows_is_that_share_of_subsampled_video(command):
+    clip = make_video(Path("a.mkv"), "-pix_fmt", "yuv420p", "-c:v", "ffv1")
+    said = command("inpaint", clip, *QUICK_FLAGS, "--mask", "rows:3,8,17", "--report", "-")
+    assert strict_json(said.out)["missing_rate"] == 3 / 24
+    assert "12.5% of 32×24" in said.err
+    assert "12.5%" in command("mask", clip, "--mask", "rows:3,8,17").err
+
+
+def test_what_is_left_alone_is_a_share_like_what_is_missing(command):
+    samples = photo(size=(24, 32)).astype(np.float32)
+    samples[:, :8] = np.nan
+    np.save("a.npy", samples)
+    said = command("inpaint", "a.npy", *QUICK_FLAGS, "--mask", "columns:20", "--report", "-")
+    report = strict_json(said.out)
+    assert (report["unfilled"], report["samples"]) == (samples.size / 4, samples.size)
+    assert "left alone 25%" in said.err
+
+
+def test_the_summary_names_the_weights_of_a_blend(capfd):
+    job = Job(Path("a.png"), Target(Path("b.png"), "png"), Recipe.from_options(effort="best"))
+    weights = {"smooth": 0.25, "gradients": 0.0, "patch": 0.75}
+    show_summary(Terminal(), job.report(status="ok", frames=1, seconds=1, details={"weights": weights}), job)
+    assert "75% patch, 25% smooth\n" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("on_screen", [True, False])
+def test_a_narrow_terminal_splits_no_word_or_figure_and_a_log_no_line(monkeypatch, capfd, on_screen):
+    monkeypatch.setenv("COLUMNS", "24")
+    monkeypatch.setattr(os, "isatty", lambda descriptor: on_screen)
+    terminal = Terminal()
+    message = "cannot read a/very/long/path/to/some-file.png; check the path"
+    terminal.error(message)
+    terminal.table(("Method", "Missing", "Mean RSE", "Spread"), [("silrtc-tt", "30%", "0.5172", "0.0125")])
+    said = capfd.readouterr().err
+    assert {*message.split(), "silrtc-tt", "0.5172", "0.0125"} <= set(re.split(r"[\s,:]", said))
+    too_long = [line.strip() for line in said.splitlines() if len(line) > 24]
+    assert too_long == [message.split()[2]] if on_screen else too_long[0] == f"error: {message}"
+
+
+def test_a_width_of_zero_silences_nothing(command, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "0")
+    assert "absent.png" in command("inpaint", "absent.png", status=3).err
+    assert "compare" in command("--help").out

@@ -1,0 +1,69 @@
+"""The help pages. Typer's own cut option names short on a narrow terminal, and show Python types."""
+
+from collections import defaultdict
+from typing import TYPE_CHECKING, Any
+
+from typer.core import TyperArgument, TyperCommand, TyperGroup
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+Entry = tuple[str, str]
+"""What to type, and its meaning in Rich's markup."""
+
+NAME_WIDTH = 23
+SIDE_BY_SIDE_WIDTH = 64
+MOST_WIDTH = 110
+
+
+class Command(TyperCommand):
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        arguments = [parameter for parameter in self.params if isinstance(parameter, TyperArgument)]
+        _show(self, ctx, "[OPTIONS]", {"Input": [(_typed(one), one.help or "") for one in arguments]})
+
+
+class Group(TyperGroup):
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        commands = [(name, command.help or "") for name, command in self.commands.items()]
+        _show(self, ctx, "COMMAND [OPTIONS] INPUT", {"Commands": commands})
+
+
+def _show(command: Command | Group, context: Any, usage: str, first: dict[str, list[Entry]]) -> None:
+    from rich.console import Console
+    from rich.text import Text
+
+    sections: dict[str, list[Entry]] = defaultdict(list, first)
+    parameter: Any
+    for parameter in command.get_params(context):
+        if isinstance(parameter, TyperArgument):
+            usage += f" {_typed(parameter)}"
+        else:
+            sections[parameter.rich_help_panel or "General"].append((_typed(parameter), parameter.help))
+    console = Console(highlight=False, emoji=False)
+    console.width = min(console.width or 80, MOST_WIDTH)
+    console.print(Text.assemble(("Usage: ", "bold"), f"{context.command_path} {usage}\n\n{command.help}"))
+    for title, entries in sections.items():
+        console.print(f"\n{title}", style="bold")
+        for entry in entries:
+            _show_entry(console, *entry)
+    console.print(f"\n{command.epilog}", soft_wrap=True)  # Unbroken, so that an example can be copied.
+
+
+def _show_entry(console: "Console", name: str, meaning: str) -> None:
+    from rich.text import Text
+
+    indent = NAME_WIDTH + 4 if console.width >= SIDE_BY_SIDE_WIDTH else 6
+    lead = Text.assemble("  ", (name, "cyan"))
+    if len(lead) + 2 > indent:
+        console.print(lead, soft_wrap=True)
+        lead = Text()
+    for line in Text.from_markup(meaning, emoji=False).wrap(console, max(console.width - indent, 10)):
+        line.rstrip()
+        console.print(Text.assemble(lead, " " * (indent - len(lead)), line), soft_wrap=True)
+        lead = Text()
+
+
+def _typed(parameter: Any) -> str:
+    """Such as "-o, --output PATH"."""
+    names = [] if isinstance(parameter, TyperArgument) else sorted(parameter.opts, key=len)
+    return f"{', '.join(names)} {parameter.metavar or ''}".strip()
