@@ -45,6 +45,16 @@ def contact_sheet():
     return np.hstack([photo(), gutter, photo("chelsea", (256, 256)), gutter, photo()[::-1]])
 
 
+def uneven_collage():
+    return np.hstack(
+        [
+            CAT[:, :300],
+            np.full((300, 3, 3), 255, np.uint8),
+            data.camera()[:300, :180, None] * np.uint8([1, 1, 1]),
+        ]
+    )
+
+
 CLEAN = {
     "astronaut": photo,
     "chelsea": lambda: CAT,
@@ -62,9 +72,7 @@ CLEAN = {
     "hatching": lambda: levels(np.where((Y - 0.2 * X) % 20 < 3, 0, 255)),
     "gradient": lambda: levels(Y * 0.8),
     "contact sheet": contact_sheet,
-    "uneven collage": lambda: np.hstack(
-        [CAT[:256, :300], np.full((256, 3, 3), 255, np.uint8), photo()[:, :180]]
-    ),
+    "uneven collage": uneven_collage,
     "brick wall": data.brick,
     "chessboard": data.checkerboard,
 }

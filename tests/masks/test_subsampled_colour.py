@@ -56,6 +56,13 @@ def test_fringes_are_only_suggested_by_default():
     assert "--mask auto:fringes" in result.found
 
 
+def test_exact_lines_have_no_fringes():
+    damaged = painted(CUP, LINES, 0)
+    result = marked(damaged, "auto:fringes")
+    assert np.array_equal(result.pixels, LINES)
+    assert np.array_equal(result.frame[0], damaged)
+
+
 def test_fringes_in_video_are_one_chroma_sample_wide():
     frame = painted(CUP[..., :1], np.s_[40], 16), CUP[::2, ::2, 1:]
     result = marked(frame, "auto:fringes", traits=Traits("yuv", value_range=(0, 255)))

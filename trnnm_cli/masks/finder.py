@@ -48,7 +48,7 @@ class GapFinder:
                 frame, missing = self._made_opaque(frame, missing)
             missing_shares.append(int(np.count_nonzero(missing)) / missing.size)
             gaps = Gaps(_by_plane(missing, frame, self._traits), _by_plane(void, frame, self._traits))
-            yield self._defringed(frame, gaps) if self._options.fringes else (frame, gaps)
+            yield self._defringed(frame, gaps, finding) if self._options.fringes else (frame, gaps)
         self.found = tally.sentence()
         if self.found and left_alone:
             self.found = f"{self.found[:-1]}; {self._left_alone()}."
@@ -114,11 +114,11 @@ class GapFinder:
         missing[..., alpha] = False
         return (plane, *frame[1:]), missing
 
-    def _defringed(self, frame: Frame, gaps: Gaps) -> tuple[Frame, Gaps]:
+    def _defringed(self, frame: Frame, gaps: Gaps, finding: Finding) -> tuple[Frame, Gaps]:
         if len(frame) > 1:
             chroma = dilated(gaps.missing[1], 1) & ~gaps.void[1]
             return frame, replace(gaps, missing=(gaps.missing[0], chroma))
-        if self._traits.colour != "rgb" or gaps.void[0].any():
+        if self._traits.colour != "rgb" or not finding.inexact or gaps.void[0].any():
             return frame, gaps
         from trnnm_cli.masks.fringes import recoloured
 

@@ -60,9 +60,7 @@ def any_channel(mask: Mask) -> Mask:
     return over_channels(np.logical_or, mask)
 
 
-def subsampled(
-    mask: Mask, full: tuple[int, ...], small: tuple[int, ...], offset: tuple[int, int] = (0, 0)
-) -> Mask:
+def subsampled(mask: Mask, full: tuple[int, ...], small: tuple[int, ...], offset: tuple[int, int]) -> Mask:
     """A mask for a plane of shape `full` on the grid of `small`: set where any of a sample's pixels is.
 
     `offset` is `Traits.chroma_offset`.

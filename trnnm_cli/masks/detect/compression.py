@@ -7,14 +7,14 @@ from trnnm_cli.frames import Array
 BLOCK = 8
 SAMPLED_BLOCKS = 24
 """In each direction."""
-_HIGH_FREQUENCIES = np.cos(np.pi * np.arange(2, BLOCK)[:, None] * (np.arange(BLOCK) + 0.5) / BLOCK)
+_HIGH_FREQUENCIES = np.cos(np.pi * np.arange(4, BLOCK)[:, None] * (np.arange(BLOCK) + 0.5) / BLOCK)
 
 
 def has_jpeg_grid(grey: Array) -> bool:
     """JPEG empties the high frequencies of its 8×8 blocks, but not those of blocks that straddle them."""
     if min(grey.shape) < 4 * BLOCK:
         return False
-    return _fine_detail(grey, 0) < 0.75 * _fine_detail(grey, BLOCK // 2)
+    return _fine_detail(grey, 0) < 0.85 * _fine_detail(grey, BLOCK // 2)
 
 
 def _fine_detail(grey: Array, offset: int) -> float:

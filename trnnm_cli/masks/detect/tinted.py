@@ -40,8 +40,8 @@ def _probes(planes: Frame, traits: Traits) -> Array:
     """(H, PROBES, 3): RGB from 0 to 255."""
     assert traits.value_range
     height, width, _ = planes[0].shape
-    rows, columns = np.arange(height)[:, None], np.linspace(0, width - 1, PROBES).astype(int)
-    parts = [plane[rows * len(plane) // height, columns * plane.shape[1] // width] for plane in planes]
+    rows, columns = np.arange(height), np.linspace(0, width - 1, PROBES).astype(int)
+    parts = [plane[:, columns * plane.shape[1] // width][rows * len(plane) // height] for plane in planes]
     samples = np.concatenate(parts, axis=2) * np.float32(255 / traits.value_range[1])
     return np.asarray((samples - _YUV_ZERO) @ _YUV_TO_RGB if traits.colour == "yuv" else samples)
 
@@ -65,9 +65,11 @@ def _dead_rows(samples: Array) -> Mask:
 def _suspects(samples: Array) -> Iterator[tuple[tuple[int, int], Array, Array]]:
     """For each channel and value: the rows that are surely stuck so, and those that are if any is."""
     grey = samples @ LUMA_WEIGHTS
-    step = grey - _background(grey, 3, slice(None))
-    rows = np.flatnonzero(np.abs(step.mean(axis=1)) > FAINTEST)
-    step, usual = step[rows], _background(samples, 6, rows)
+    profile = grey.mean(axis=1)
+    rows = np.flatnonzero(np.abs(profile - _background(profile, 3, slice(None))) > FAINTEST)
+    if not len(rows):
+        return
+    step, usual = grey[rows] - _background(grey, 3, rows), _background(samples, 6, rows)
     change = samples[rows] - usual
     inner = (rows > 1) & (rows < len(samples) - 2)
     for channel, value in product(range(3), (0, 255)):
