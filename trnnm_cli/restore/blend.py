@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from trnnm_cli.frames import Array, Mask, Progress
-from trnnm_cli.restore.candidates import Fills
+from trnnm_cli.restore.candidates import FOR_STILLS, Fills
 from trnnm_cli.restore.holdout import difficulty, hide
 
 _LEAST_WEIGHT = 0.03  # a smaller one is noise, and not worth running the candidate for
@@ -17,13 +17,13 @@ def blend(
     """The blend of these candidates, and their weights. Without a hold-out it is the first alone."""
     share = 0.0
 
-    def heartbeat() -> None:
+    def heartbeat(_: float) -> None:
         progress(share)
 
     weights = dict.fromkeys(names, 0.0) | {names[0]: 1.0}
     hidden = hide(unknown, unknown)
     if hidden is not None:
-        trial = Fills(samples, unknown | hidden, heartbeat)
+        trial = Fills(samples, unknown | hidden, heartbeat, trial=True)
         where = np.broadcast_to(hidden, samples.shape)
         # Hidden gaps that merged with real ones are harder than the real ones, and must not dominate.
         fairness = np.broadcast_to(difficulty(unknown | hidden), samples.shape)[where] ** -0.5
@@ -38,10 +38,11 @@ def blend(
             share += 0.5 / len(names)
         weights = _fit(errors)
         # The paper's model is slow, and of use only where low rank over the whole tile proves itself.
-        if "smooth-slack" in names and weights.get("gradients", 0) > _GLOBAL_WEIGHT:
-            weights = _fit(errors | {"trnnm": error("trnnm")})
+        if names == FOR_STILLS:
+            is_global = weights["gradients"] > _GLOBAL_WEIGHT
+            weights = _fit(errors | {"trnnm": error("trnnm")}) if is_global else weights | {"trnnm": 0.0}
 
-    fills, result = Fills(samples, unknown, heartbeat), np.zeros_like(samples)
+    fills, result = Fills(samples, unknown, heartbeat, trial=False), np.zeros_like(samples)
     for name, weight in weights.items():
         if weight:
             result += weight * fills[name]

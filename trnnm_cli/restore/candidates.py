@@ -1,66 +1,58 @@
 """The fills that a hold-out chooses among, by the names that a report gives them."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 from trnnm_cli.frames import Array, Mask, Progress
 from trnnm_cli.restore import recipes
 from trnnm_cli.restore.settings import Settings
-from trnnm_cli.solvers.gradients import fill_by_gradients
-from trnnm_cli.solvers.patch.recipe import Recipe
+from trnnm_cli.solvers.gradients import ROUNDS, fill_by_gradients
 from trnnm_cli.solvers.patch.solver import refine
-from trnnm_cli.solvers.smooth import smooth_fill
+from trnnm_cli.solvers.smooth import TENSION, smooth_fill
 
-Step = Callable[[Array, Mask, Progress], Array]
-
-
-def _patch(recipe: Recipe) -> Step:
-    return lambda start, unknown, progress: refine(start, unknown, recipe, progress)
-
-
-def _paper(start: Array, unknown: Mask, progress: Progress) -> Array:
-    from trnnm_cli.restore.tensors import solve_tile  # its imports would slow the default's start
-
-    return solve_tile(start, unknown, Settings("trnnm", max_iter=8), progress).data
-
-
-# Each with the candidate that it starts from.
-_CANDIDATES: dict[str, tuple[str | None, Step]] = {
-    "smooth": (None, lambda samples, unknown, _: smooth_fill(samples, unknown)),
-    "smooth-slack": (None, lambda samples, unknown, _: smooth_fill(samples, unknown, tension=0)),
-    "smooth-taut": (None, lambda samples, unknown, _: smooth_fill(samples, unknown, tension=3)),
-    "gradients": ("smooth", lambda start, unknown, _: fill_by_gradients(start, unknown)),
-    "trnnm": ("gradients", _paper),
-    "patch": ("smooth", _patch(recipes.BALANCED)),
-    "patch-fast": ("smooth", _patch(recipes.FAST)),
-    "patch-fine": ("smooth", _patch(recipes.FINE)),
-    "patch-broad": ("smooth", _patch(recipes.BROAD)),
-    "patch-ring": ("patch-broad", _patch(recipes.RING)),
-    "patch-3-frames": ("smooth", _patch(recipes.CLIP_LOOSE)),
-    "patch-5-frames": ("smooth", _patch(recipes.CLIP_CLOSE)),
-    "patch-9-frames": ("smooth", _patch(recipes.CLIP_LONG)),
-}
-FOR_STILLS = (
-    "patch-broad",
-    "patch-ring",
-    "patch-fine",
-    "patch-fast",
-    "gradients",
-    "smooth-slack",
-    "smooth-taut",
-)
+# The first of each is the one to trust where there is no hold-out.
+FOR_STILLS = ("patch", "patch-ring", "patch-fine", "patch-broad", "gradients", "smooth-slack", "smooth-taut")
 FOR_CLIPS = ("patch-5-frames", "patch-3-frames", "patch-9-frames", "smooth")
-"""The first of each is the one to trust where there is no hold-out."""
+
+_TENSIONS = {"smooth": TENSION, "smooth-slack": 0.0, "smooth-taut": 3.0}
+_RECIPES = {
+    "patch": recipes.BALANCED,
+    "patch-ring": recipes.RING,
+    "patch-fine": recipes.FINE,
+    "patch-broad": recipes.BROAD,
+    "patch-3-frames": recipes.CLIP_LOOSE,
+    "patch-5-frames": recipes.CLIP_CLOSE,
+    "patch-9-frames": recipes.CLIP_LONG,
+}
+_STARTS = {"patch-ring": "patch", "trnnm": "gradients"}  # the others start from the smooth fill
+_ADMM_STEPS = 8
 
 
 class Fills:
-    """The candidates' results for one tile and mask, each computed once and only when asked for."""
+    """The candidates' results for one tile and mask, each computed once and only when asked for.
 
-    def __init__(self, samples: Array, unknown: Mask, heartbeat: Callable[[], None]) -> None:
-        self._unknown, self._heartbeat = unknown, heartbeat
-        self._results: dict[str | None, Array] = {None: samples}
+    A `trial` runs half the rounds, which is enough to rank them.
+    """
 
-    def __getitem__(self, name: str | None) -> Array:
-        if name is not None and name not in self._results:
-            base, step = _CANDIDATES[name]
-            self._results[name] = step(self[base], self._unknown, lambda _: self._heartbeat())
+    def __init__(self, samples: Array, unknown: Mask, progress: Progress, *, trial: bool) -> None:
+        self._samples, self._unknown, self._progress = samples, unknown, progress
+        self._haste = 2 if trial else 1
+        self._results: dict[str, Array] = {}
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._results:
+            self._results[name] = self._run(name)
         return self._results[name]
+
+    def _run(self, name: str) -> Array:
+        if name in _TENSIONS:
+            return smooth_fill(self._samples, self._unknown, _TENSIONS[name])
+        start = self[_STARTS.get(name, "smooth")]
+        if name == "gradients":
+            return fill_by_gradients(start, self._unknown, ROUNDS // self._haste)
+        if name == "trnnm":
+            from trnnm_cli.restore.tensors import solve_tile  # its imports would slow the default's start
+
+            settings = Settings("trnnm", max_iter=_ADMM_STEPS // self._haste)
+            return solve_tile(start, self._unknown, settings, self._progress).data
+        recipe = replace(_RECIPES[name], rounds=_RECIPES[name].rounds // self._haste)
+        return refine(start, self._unknown, recipe, self._progress)

@@ -60,7 +60,7 @@ class Restorer:
         if self._tally.unfilled == self._tally.samples:
             raise InputError(
                 "every sample is missing, so there is nothing to restore from; "
-                "check the mask, and try --invert-mask if it marks what is known"
+                "check the input and the mask (--invert-mask flips a mask file)"
             )
 
     @property

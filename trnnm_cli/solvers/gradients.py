@@ -12,10 +12,12 @@ from trnnm_cli.solvers.descent import Operator
 from trnnm_cli.solvers.penalty import Penalty
 
 _NOISE = (5.0, 0.3)  # σ² in the first and the last round, as a share of the mean eigenvalue
-_STEPS = 8
+_STEPS = 11
+ROUNDS = 12
+"""Enough to converge."""
 
 
-def fill_by_gradients(start: Array, missing: Mask, rounds: int = 12) -> Array:
+def fill_by_gradients(start: Array, missing: Mask, rounds: int) -> Array:
     """Improves on a first fill of one (1, height, width, channels) float32 picture."""
     layers = np.moveaxis(start[0], -1, 0).copy()
     gaps = np.moveaxis(np.broadcast_to(missing, start.shape)[0], -1, 0)
