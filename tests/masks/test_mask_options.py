@@ -37,7 +37,7 @@ def test_defaults_are_filled_in_only_where_they_apply():
         (MaskOptions("stripes", seed=-1), "--seed"),
         (MaskOptions("stripes", stripes="diagonal"), "rows, columns, both"),
         (MaskOptions("pixels", stripes="rows"), "use --mask stripes$"),
-        (MaskOptions(seed=0), "--seed is only for simulated"),
+        (MaskOptions(seed=0), "--seed is not an option of this mask"),
         (MaskOptions("m.png", static=True), "--static"),
         (MaskOptions(invert_mask=True), "--invert-mask"),
         (MaskOptions(dilate=-1), "--dilate"),

@@ -81,7 +81,8 @@ Mask = Annotated[
     option(
         MASK,
         "MASK",
-        "[bold]auto[/] finds nodata and dead lines; [bold]stripes[/] and [bold]pixels[/] simulate damage; "
+        "[bold]auto[/] finds nodata and dead lines, and [bold]auto:fringes[/] also the colour that they "
+        "bled in a JPEG or video; [bold]stripes[/] and [bold]pixels[/] simulate damage; "
         "[bold]nodata[/], [bold]alpha[/], [bold]value:0[/], [bold]rows:10-12,40[/] and [bold]columns:7[/] "
         "(counted from 0) name it; in a file or folder, bright is missing.",
         "--mask",

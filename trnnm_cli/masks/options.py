@@ -98,7 +98,7 @@ class MaskOptions:
             value = getattr(self, name)
             if self.kind not in users and value is not None and value is not False:
                 raise UsageError(
-                    f"{flag(name)} is only for simulated damage; "
+                    f"{flag(name)} is not an option of this mask; "
                     f"leave it out, or use --mask {' or '.join(users)}"
                 )
             if self.kind in users and value is None:

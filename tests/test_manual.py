@@ -1,0 +1,59 @@
+"""Runs the README's and the API page's examples as they stand, and follows the manual's links."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from support import ROOT, SAMPLES, photo
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return "".join(re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S))
+
+
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    shutil.copytree(SAMPLES, tmp_path / "sample_data", ignore=shutil.ignore_patterns("*.restored.*"))
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+
+
+@pytest.mark.usefixtures("clone")
+def test_the_readmes_examples():
+    demo = re.search(r"\$\(VENV\)/bin/(trnnm .*)", (ROOT / "Makefile").read_text())[1]
+    script = f"{demo}\n{blocks('README.md', 'sh')}"
+    run = subprocess.run(["bash", "-eo", "pipefail", "-c", script], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+
+    truth, damaged = photo("chelsea").astype(float), photo("chelsea_damaged")
+    for name in ("chelsea.restored.png", "sample_data/chelsea_damaged.restored.png", "out.png"):
+        assert np.linalg.norm(np.array(Image.open(name)) - truth) < 0.1 * np.linalg.norm(damaged - truth)
+    np.testing.assert_array_equal(np.array(Image.open("mask.png").convert("1")), (damaged != truth).any(-1))
+    report = json.loads(Path("sample_data/astronaut.restored.png.report.json").read_text())
+    assert (report["method"], report["d"]) == ("trnnm", 4) and 0 < report["rse"] < 0.25
+    assert all(Path(name).stat().st_size for name in ("look.png", "fixed.mkv", "study/results.csv"))
+
+
+@pytest.mark.usefixtures("clone")
+def test_the_python_examples(capsys):
+    exec(blocks("docs/api.md", "python"), {})
+    assert re.fullmatch(r"\(256, 256, 3\) patch 0\.0\d+\n\S*fixed.png 0\.0\d+\n", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings]
