@@ -21,7 +21,7 @@ check: $(VENV)/installed-dev
 $(VENV)/bin/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "trnnm needs Python 3.11 or newer; try make PYTHON=python3.11")'
 	@# Debian's Python comes without ensurepip; its pip can still install into another environment.
-	$(PYTHON) -m venv $(VENV) || { \
+	@$(PYTHON) -m venv $(VENV) || { \
 	  $(PYTHON) -m venv --without-pip $(VENV) && $(PYTHON) -m pip --python $(VENV)/bin/python install -q pip; } || { \
 	  echo "This Python has neither venv nor pip; on Debian and Ubuntu, install python3-venv."; exit 1; }
 

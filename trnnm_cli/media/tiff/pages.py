@@ -148,7 +148,7 @@ def _palette(colormap: Array, nodata: float | None) -> tuple[Palette, float | No
         return Palette(colours), None
     entry = int(nodata)
     # In a map of classes, the black entries that pad the table are not classes.
-    padding = max(np.flatnonzero(colours.any(axis=1)).max(initial=0) + 1, 2)
+    padding = int(np.flatnonzero(colours.any(axis=1)).max(initial=1)) + 1
     reserved = [entry, *range(padding, len(colours))]
     free = np.setdiff1d(np.arange(256), np.delete(colours, entry, axis=0))
     if len(free) == 0:
