@@ -62,6 +62,14 @@ def test_quality_is_the_same_at_every_scale(dtype, gain, offset):
     assert offset or scaled.estimated_rse == pytest.approx(usual.estimated_rse, rel=0.1)
 
 
+def test_a_flat_channel_without_gaps_changes_nothing():
+    colours = photo(size=(32, 32))
+    with_alpha = np.dstack([colours, np.full((32, 32), 255, np.uint8)])
+    missing = rows((32, 32))
+    restored = inpaint(with_alpha, missing[..., None] & (np.arange(4) < 3)).data
+    np.testing.assert_array_equal(restored[..., :3], inpaint(colours, missing).data)
+
+
 def test_a_bilevel_edge_is_continued():
     truth = np.tri(24, 24, dtype=bool)
     missing = np.zeros(truth.shape, bool)

@@ -85,6 +85,14 @@ def test_the_estimate_is_near_the_true_rse(options, pattern):
     assert 1 / 1.5 < result.estimated_rse * np.linalg.norm(truth) / error(result.data, truth) < 1.5
 
 
+def test_the_estimate_for_a_lost_frame_hides_one_between_known_frames():
+    truth = pan(9) + np.random.default_rng(0).normal(0, 4, (9, 40, 48, 3))
+    missing = np.zeros(truth.shape[:3], bool)
+    missing[3] = True
+    result = inpaint(truth, missing, estimate=True)
+    assert 1 / 1.5 < result.estimated_rse * np.linalg.norm(truth) / error(result.data, truth) < 1.5
+
+
 def test_there_is_no_estimate_without_room_for_a_hold_out():
     missing = np.ones((12, 12), bool)
     missing[3, 3] = missing[8, 9] = False

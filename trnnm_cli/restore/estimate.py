@@ -20,6 +20,9 @@ _CLIP_WINDOWS = Tiling(side=64, overlap=0, frames=10, margin=16)
 # Shares of the damaged windows that cost about a tenth of each solve.
 _SAMPLED = {"smooth": 0.02, "fast": 0.03, "balanced": 0.1, "best": 0.5}
 _SAMPLED_TENSORS = 0.07
+# Hold-outs run at `fast`. On clips the other efforts leave about this share of its squared error;
+# on stills they differ by far less than the estimate's own margin.
+_CLIP_GAIN = {"balanced": 0.78, "best": 0.66}
 _STEP = 3  # norms and roughness are taken from every third pixel
 
 
@@ -30,7 +33,7 @@ class Estimate:
         self._value_range = value_range
         self._local = settings.method in LOCAL_METHODS
         self._sampled = _SAMPLED.get(settings.effort or settings.method, _SAMPLED_TENSORS)
-        # The efforts' errors differ by far less than the estimate's own margin.
+        self._clip_gain = _CLIP_GAIN.get(settings.effort or "", 1.0)
         self._settings = replace(settings, effort="fast" if settings.effort else None)
         self._windows_due, self._fewest_windows = 0.0, 4 if self._local else 1
         self._unit = 0.0  # the first peak that is seen; dividing by it keeps squares finite
@@ -109,6 +112,7 @@ class Estimate:
         where = np.broadcast_to(hidden, samples.shape)
         ours = stored(filled[where], samples.dtype, self._value_range, None)
         error = np.square(self._scaled(ours) - self._scaled(samples[where])).sum()
+        error *= self._clip_gain if len(samples) > 1 else 1
         return float(error * _total_difficulty(unknown, missing) / _total_difficulty(widened, hidden))
 
     def _scaled(self, samples: Array) -> Array:

@@ -17,14 +17,15 @@ def hide(missing: Mask, unknown: Mask) -> Mask | None:
     """
     random = np.random.default_rng(0)
     known = ~unknown
-    apart = ~ndimage.maximum_filter(unknown, (1, 3, 3, 1))
+    static = (missing == missing[0]).all()
+    apart = ~ndimage.maximum_filter(unknown, (1 if static else 3, 3, 3, 1), mode="constant", cval=True)
     shifts = random.integers(0, missing.shape[:3], (_SHIFTS, 3))
+    shifts[:, 0] = np.arange(_SHIFTS) - _SHIFTS // 2
     shifts[:, 1:] += np.arange(_SHIFTS)[:, None] % 2 - shifts[:, 1:] % 2  # both parities, for interlacing
     copies = (np.roll(missing, shift, (0, 1, 2)) & known for shift in shifts)
-    # A hidden gap that touches a real one widens it, so those that lie apart count double.
+    # A hidden gap that touches a real one, or the edge, is harder, so those that lie apart count double.
     hidden = max(copies, key=lambda copy: np.count_nonzero(copy) + np.count_nonzero(copy & apart))
 
-    static = (missing == missing[0]).all()
     neighbours = ndimage.generate_binary_structure(4, 1)
     neighbours[[0, 2]] &= static
     labels, count = ndimage.label(hidden, neighbours)
@@ -41,5 +42,6 @@ def difficulty(unknown: Mask) -> Array:
     """A measure of the squared error to expect at each sample, from the shape of the gaps alone."""
     known = (~unknown).astype(np.float32)
     near, far = (ndimage.gaussian_filter(known, (0.5, reach, reach, 0)) for reach in (1, 4))
-    result: Array = (near + 0.1 * far + 1e-3) ** -0.8
+    # A clip loses more with each further gap, since it draws on samples from several frames.
+    result: Array = (near + 0.1 * far + 1e-3) ** (-0.8 if len(unknown) == 1 else -1.1)
     return result

@@ -27,6 +27,14 @@ _BUNDLE_MEMBERS = 48
 
 def refine(start: Array, missing: Mask, recipe: Recipe, progress: Progress) -> Array:
     """Improves on a first fill of (frames, height, width, channels) float32 samples of about unit size."""
+    # A flat channel, such as opaque alpha, has nothing to gain or to tell, but could split the gaps.
+    varying = np.array([np.ptp(channel) > 0 for channel in np.moveaxis(start, -1, 0)])
+    if not varying.all():
+        refined = start.copy()
+        if varying.any():
+            gaps = np.broadcast_to(missing, start.shape)[..., varying]
+            refined[..., varying] = refine(start[..., varying], gaps, recipe, progress)
+        return refined
     if len(start) == 1:
         return _refine(start, missing, recipe, progress)
     start = start.copy()
