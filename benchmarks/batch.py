@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from common import verdict
 from PIL import Image
 
 SAMPLE = Path(__file__).resolve().parent.parent / "sample_data" / "astronaut.png"
@@ -52,12 +53,6 @@ def parent_megabytes(*arguments: str | Path) -> float:
     return peak / 1e6
 
 
-def verdict(what: str, first: float, second: float, unit: str, target: str, met: bool) -> bool:
-    ratio = f"ratio {first / second:.2f} (target {target}: {'met' if met else 'MISSED'})"
-    print(f"{what}: {first:.1f} {unit} against {second:.1f} {unit}, {ratio}", flush=True)
-    return met
-
-
 def main(files: int) -> bool:
     with tempfile.TemporaryDirectory() as name:
         small = make_pictures(Path(name, "small"), files, SMALL_SIDE)
@@ -67,15 +62,15 @@ def main(files: int) -> bool:
 
         apart, together = sum(map(seconds, sorted(small.iterdir()))), seconds(small)
         what = f"{files} calls against one, on {SMALL_SIDE}×{SMALL_SIDE} pictures"
-        met = verdict(what, apart, together, "s", "at least 3", apart / together >= 3)
+        met = verdict(f"{what}, {apart:.1f} s over {together:.1f} s", apart / together, least=3)
 
         one, two = seconds(large, "--jobs", "1", "--threads", "1"), seconds(large, "--jobs", "2")
         what = f"one job on one thread against --jobs 2, on {files} {LARGE_SIDE}×{LARGE_SIDE} pictures"
-        met &= verdict(what, one, two, "s", "at least 1.7", one / two >= 1.7)
+        met &= verdict(f"{what}, {one:.1f} s over {two:.1f} s", one / two, least=1.7)
 
         more, fewer = (parent_megabytes(folder, "--method", "smooth") for folder in (many, small))
         what = f"the parent's memory with {10 * files} files against {files}"
-        return met & verdict(what, more, fewer, "MB", "at most 1.1", more / fewer <= 1.1)
+        return met & verdict(f"{what}, {more:.0f} MB over {fewer:.0f} MB", more / fewer, most=1.1)
 
 
 if __name__ == "__main__":

@@ -12,13 +12,12 @@ import multiprocessing
 import resource
 import sys
 import time
-import zlib
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
+from common import damage, load, verdict
 from threadpoolctl import threadpool_limits
 
 from trnnm_cli.frames import Array, Mask
@@ -35,16 +34,15 @@ from algorithm1 import algorithm1
 @dataclass(frozen=True)
 class Case:
     file: str
-    stripes: str
-    rate: float
+    pattern: str
     d: int
     least_speedup: float
     most_megabytes: float
 
 
 CASES = {
-    "lena": Case("photos/lena.png", "rows", 0.3, d=4, least_speedup=50, most_megabytes=400),
-    "ocean": Case("clips/ocean.npy", "cols", 0.7, d=3, least_speedup=15, most_megabytes=1000),
+    "lena": Case("photos/lena.png", "rows30", d=4, least_speedup=50, most_megabytes=400),
+    "ocean": Case("clips/ocean.npy", "cols70", d=3, least_speedup=15, most_megabytes=1000),
 }
 MOST_RSE_DIFFERENCE = 0.01
 
@@ -58,20 +56,16 @@ class Run:
     objective: float
 
 
-def load(folder: Path, name: str) -> tuple[Array, Mask]:
-    """The samples, and stripes drawn anew for each frame from a seed that the case's name gives."""
-    case = CASES[name]
-    path = folder / case.file
-    truth = np.load(path) if path.suffix == ".npy" else np.asarray(Image.open(path).convert("RGB"))[None]
-    random = np.random.default_rng(zlib.crc32(f"{name}/{case.stripes}{case.rate * 100:.0f}".encode()))
-    missing = np.zeros((*truth.shape[:3], 1), bool)
-    for lines in missing if case.stripes == "rows" else missing.swapaxes(1, 2):
-        lines[random.permutation(len(lines))[: round(case.rate * len(lines))]] = True
-    return truth.astype(np.float32), missing
+def load_case(folder: Path, name: str) -> tuple[Array, Mask]:
+    """The samples and their mask, as (frames, height, width, channels)."""
+    truth = load(folder / CASES[name].file)
+    missing = damage(name, CASES[name].pattern, truth.shape)
+    shape = (-1, *truth.shape[-3:-1])
+    return truth.reshape(*shape, 3).astype(np.float32), missing.reshape(*shape, 1)
 
 
 def measure(folder: Path, name: str, plain: bool) -> Run:
-    truth, missing = load(folder, name)
+    truth, missing = load_case(folder, name)
     damaged = np.where(missing, 0, truth)
     layout, d = ring_layout(truth.shape), CASES[name].d
     smooth_fill(damaged[:1, :32, :32], missing[:1, :32, :32])  # loads its libraries
@@ -105,14 +99,13 @@ def compare(folder: Path, name: str) -> bool:
         )
         runs.append(run)
     tuned, printed = runs
-    speedup, difference = printed.seconds / tuned.seconds, tuned.rse / printed.rse - 1
-    met = (
-        speedup >= CASES[name].least_speedup
-        and abs(difference) <= MOST_RSE_DIFFERENCE
-        and tuned.megabytes < CASES[name].most_megabytes
+    case = CASES[name]
+    difference = abs(tuned.rse / printed.rse - 1)
+    return (
+        verdict(f"{name}, speed-up", printed.seconds / tuned.seconds, least=case.least_speedup)
+        & verdict(f"{name}, difference in RSE", difference, most=MOST_RSE_DIFFERENCE)
+        & verdict(f"{name}, MB", tuned.megabytes, most=case.most_megabytes)
     )
-    print(f"{name:6}{speedup:.0f} times faster, RSE {difference:+.2%}: targets {'met' if met else 'MISSED'}")
-    return met
 
 
 def main() -> int:
