@@ -13,10 +13,10 @@ from trnnm_cli.restore.tiles import Tiling, tiles
 from trnnm_cli.restore.values import stored
 
 
-@given(height=st.integers(1, 150), width=st.integers(1, 150), halve=st.booleans())
-def test_tiles_of_one_shape_cover_the_picture_and_blend_without_steps(height, width, halve):
+@given(height=st.integers(1, 150), width=st.integers(1, 150), even_from=st.sampled_from([None, 40]))
+def test_tiles_of_one_shape_cover_the_picture_and_blend_without_steps(height, width, even_from):
     blended, shapes = np.full((height, width), np.nan), set()
-    for number, tile in enumerate(tiles(height, width, Tiling(48, 12, halve=halve))):
+    for number, tile in enumerate(tiles(height, width, Tiling(48, 12, even_from=even_from))):
         part, share = blended[tile.box[1:]], tile.share()[..., 0]
         part[:] = np.where(share < 1 - 1e-9, part + share * (number % 2 - part), number % 2)
         shapes.add(part.shape)

@@ -7,6 +7,8 @@ from trnnm_cli.frames import Array, Mask, Progress
 from trnnm_cli.restore.candidates import FOR_STILLS, Fills
 from trnnm_cli.restore.holdout import difficulty, hide
 
+_TRIAL_SIDE = 256  # pixels; a larger hold-out costs more and chooses no better
+_TRIAL_SHARE = 0.3  # of the work
 _LEAST_WEIGHT = 0.03  # a smaller one is noise, and not worth running the candidate for
 _GLOBAL_WEIGHT = 0.5
 
@@ -20,34 +22,40 @@ def blend(
     def heartbeat(_: float) -> None:
         progress(share)
 
-    weights = dict.fromkeys(names, 0.0) | {names[0]: 1.0}
     hidden = hide(unknown, unknown)
-    if hidden is not None:
-        trial = Fills(samples, unknown | hidden, heartbeat, trial=True)
-        where = np.broadcast_to(hidden, samples.shape)
-        # Hidden gaps that merged with real ones are harder than the real ones, and must not dominate.
-        fairness = np.broadcast_to(difficulty(unknown | hidden), samples.shape)[where] ** -0.5
-
-        def error(name: str) -> Array:
-            result: Array = (trial[name][where] - samples[where]) * fairness
-            return result
-
-        errors = {}
-        for name in names:
-            errors[name] = error(name)
-            share += 0.5 / len(names)
-        weights = _fit(errors)
-        # The paper's model is slow, and of use only where low rank over the whole tile proves itself.
-        if names == FOR_STILLS:
-            is_global = weights["gradients"] > _GLOBAL_WEIGHT
-            weights = _fit(errors | {"trnnm": error("trnnm")}) if is_global else weights | {"trnnm": 0.0}
-
+    weights = {names[0]: 1.0} if hidden is None else _weigh(samples, unknown, hidden, names, heartbeat)
     fills, result = Fills(samples, unknown, heartbeat, trial=False), np.zeros_like(samples)
-    for name, weight in weights.items():
+    for done, (name, weight) in enumerate(weights.items()):
+        share = _TRIAL_SHARE + (1 - _TRIAL_SHARE) * done / len(weights)
         if weight:
             result += weight * fills[name]
-        share += 0.5 / len(weights)
     return result, weights
+
+
+def _weigh(
+    samples: Array, unknown: Mask, hidden: Mask, names: tuple[str, ...], progress: Progress
+) -> dict[str, float]:
+    places = np.argwhere(hidden)
+    central = places[np.square(places - places.mean(0)).sum(1).argmin()]
+    top, left = (
+        max(min(middle - _TRIAL_SIDE // 2, size - _TRIAL_SIDE), 0)
+        for middle, size in zip(central[1:3], samples.shape[1:3], strict=True)
+    )
+    crop = np.s_[:, top : top + _TRIAL_SIDE, left : left + _TRIAL_SIDE]
+    samples, hidden, widened = samples[crop], hidden[crop], (unknown | hidden)[crop]
+    trial = Fills(samples, widened, progress, trial=True)
+    where = np.broadcast_to(hidden, samples.shape)
+    # Hidden gaps that merged with real ones are harder than the real ones, and must not dominate.
+    fairness = np.broadcast_to(difficulty(widened), samples.shape)[where] ** -0.5
+
+    def fit(names: tuple[str, ...]) -> dict[str, float]:
+        return _fit({name: (trial[name][where] - samples[where]) * fairness for name in names})
+
+    weights = fit(names)
+    if names != FOR_STILLS:
+        return weights
+    # The paper's model is slow, and of use only where low rank over the whole tile proves itself.
+    return fit((*names, "trnnm")) if weights["gradients"] > _GLOBAL_WEIGHT else weights | {"trnnm": 0.0}
 
 
 def _fit(errors: dict[str, Array]) -> dict[str, float]:

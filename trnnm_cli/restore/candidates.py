@@ -54,5 +54,8 @@ class Fills:
 
             settings = Settings("trnnm", max_iter=_ADMM_STEPS // self._haste)
             return solve_tile(start, self._unknown, settings, self._progress).data
-        recipe = replace(_RECIPES[name], rounds=_RECIPES[name].rounds // self._haste)
+        recipe = _RECIPES[name]
+        recipe = replace(
+            recipe, rounds=recipe.rounds // self._haste, light_rounds=recipe.light_rounds // self._haste
+        )
         return refine(start, self._unknown, recipe, self._progress)

@@ -18,7 +18,7 @@ from trnnm_cli.restore.windows import Volume
 _STILL_WINDOWS = Tiling(side=96, overlap=0, margin=16)
 _CLIP_WINDOWS = Tiling(side=64, overlap=0, frames=10, margin=16)
 # Shares of the damaged windows that cost about a tenth of each solve.
-_SAMPLED = {"smooth": 0.02, "fast": 0.03, "balanced": 0.1, "best": 0.5}
+_SAMPLED = {"smooth": 0.02, "fast": 0.025, "balanced": 0.06, "best": 0.5}
 _SAMPLED_TENSORS = 0.07
 # Hold-outs run at `fast`. On clips the other efforts leave about this share of its squared error;
 # on stills they differ by far less than the estimate's own margin.

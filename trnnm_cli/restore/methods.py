@@ -28,8 +28,8 @@ class Restored:
 def tiling_for(settings: Settings, height: int, width: int, is_clip: bool) -> Tiling:
     if settings.method in LOCAL_METHODS:
         if is_clip:
-            return Tiling(side=192, overlap=16, frames=24, margin=16, halve=True)
-        return Tiling(side=352, overlap=24, margin=96 if settings.effort == "best" else 24)
+            return Tiling(side=192, overlap=16, frames=24, margin=16, even_from=96)
+        return Tiling(side=400, overlap=16, margin=96 if settings.effort == "best" else 24, even_from=400)
     # A picture of the paper's sizes stays whole; a larger one is cut to about those.
     whole, side = (192 * 192, 160) if is_clip else (512 * 512, 256)
     return Tiling(side=max(height, width, side) if height * width <= whole else side, overlap=24, frames=32)

@@ -5,11 +5,20 @@ from dataclasses import replace
 from trnnm_cli.solvers.patch.recipe import Recipe
 
 FAST = Recipe(members=16, radius=4, rounds=3, noise=(0.4, 0.12), steps=6)
-BALANCED = Recipe(members=24, radius=6, rounds=8, noise=(0.8, 0.07), steps=7)
+BALANCED = Recipe(members=24, radius=6, rounds=9, noise=(1.0, 0.075), steps=7, light_rounds=5)
 FINE = Recipe(members=16, radius=8, rounds=6, noise=(0.9, 0.18), steps=7, spread=2.2)
-BROAD = Recipe(members=32, radius=4, rounds=6, noise=(0.6, 0.07), steps=7, spread=5.0, colour_rounds=2)
+BROAD = Recipe(
+    members=32, radius=4, rounds=6, noise=(0.6, 0.07), steps=7, spread=5.0, colour_rounds=2, light_rounds=2
+)
 RING = Recipe(
-    members=64, radius=20, rounds=6, noise=(0.4, 0.13), steps=4, unfolding="pixels", colour_rounds=0
+    members=64,
+    radius=20,
+    rounds=6,
+    noise=(0.4, 0.13),
+    steps=4,
+    unfolding="pixels",
+    colour_rounds=0,
+    light_rounds=2,
 )
 
 CLIP_FAST = Recipe(

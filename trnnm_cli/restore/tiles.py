@@ -23,8 +23,8 @@ class Tiling:
     """The length of a window of frames."""
     margin: int | None = None
     """If set, a tile shrinks to its gaps and this much around them; if not, all have one shape."""
-    halve: bool = False
-    """Cut a lone tile in two, so that it does not leave a second core idle."""
+    even_from: int | None = None
+    """A picture with a side over this gets an even number of tiles, which leaves no second core idle."""
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ def tiles(height: int, width: int, tiling: Tiling) -> Iterator[Tile]:
         max(1, math.ceil((size - tiling.overlap) / (tiling.side - tiling.overlap)))
         for size in (height, width)
     )
-    if tiling.halve and down == across == 1 and 2 * max(height, width) > tiling.side:
-        down, across = (2, 1) if height > width else (1, 2)
+    if tiling.even_from and max(height, width) > tiling.even_from and down * across % 2:
+        down, across = (down + 1, across) if height / down > width / across else (down, across + 1)
     spans = itertools.product(_spans(height, down, tiling.overlap), _spans(width, across, tiling.overlap))
     for (rows, row_weights, rows_before), (columns, column_weights, columns_before) in spans:
         yield Tile((slice(None), rows, columns), row_weights, column_weights, rows_before, columns_before)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from trnnm_cli.frames import Array, Mask
+from trnnm_cli.solvers.compiled import kernel
 from trnnm_cli.solvers.smooth import smooth_fill
 
 _WIDE = 9  # pixels; patches bridge narrower holes by themselves
@@ -46,29 +47,34 @@ def follow_motion(start: Array, missing: Mask) -> Array:
 
 def _motion(sources: Array, shares: Array, target: Array, known: Mask) -> Array:
     """For each cell, the motion under which the sources best agree with each other and with known pixels."""
-    height, width = target.shape
     motions = np.mgrid[-_REACH : _REACH + 1, -_REACH : _REACH + 1].reshape(2, -1).T
     motions = motions[np.argsort(np.hypot(*motions.T), kind="stable")]  # the least motion wins a tie
-    down, across = _cell_sums(height), _cell_sums(width)
-    costs = []
-    for motion in motions:
-        corners = _REACH + _offsets(motion, shares)
-        moved = [
-            source[top : top + height, left : left + width]
-            for source, (top, left) in zip(sources, corners, strict=True)
-        ]
-        mismatch = np.abs(moved[0] - moved[-1]) + known * np.abs(moved[0] + moved[-1] - 2 * target)
-        costs.append(down @ mismatch @ across.T)
-    spread = ndimage.gaussian_filter(np.array(costs), (0, _SPREAD, _SPREAD))
+    costs = np.zeros((len(motions), *(-(-size // _CELL) for size in target.shape)), np.float32)
+    corners = np.ascontiguousarray(_REACH + _offsets(motions, shares))
+    _mismatch(sources, corners, target, known.astype(np.float32), np.empty_like(target[0]), costs)
+    spread = ndimage.gaussian_filter(costs, (0, _SPREAD, _SPREAD))
     reluctance = 1 + _MOVING * motions.any(1) + _PER_PIXEL * np.hypot(*motions.T)
     best: Array = motions[(spread * reluctance[:, None, None]).argmin(0)]
     return best
 
 
-def _cell_sums(size: int) -> Array:
-    """The matrix that sums a line of pixels cell by cell."""
-    cells = np.arange(size) // _CELL
-    return np.eye(cells[-1] + 1, dtype=np.float32)[:, cells]
+@kernel
+def _mismatch(sources: Array, corners: Array, target: Array, known: Array, line: Array, costs: Array) -> None:
+    """Adds up each motion's absolute differences, cell by cell. A lone source stands for both."""
+    height, width = target.shape
+    for m in range(len(costs)):
+        for y in range(height):
+            if y % _CELL == 0:
+                for x in range(width):
+                    line[x] = 0
+            before = sources[0, corners[0, m, 0] + y, corners[0, m, 1] :]
+            after = sources[-1, corners[-1, m, 0] + y, corners[-1, m, 1] :]
+            for x in range(width):
+                off_known = before[x] - target[y, x] + after[x] - target[y, x]
+                line[x] += abs(before[x] - after[x]) + known[y, x] * abs(off_known)
+            if y % _CELL == _CELL - 1 or y == height - 1:
+                for x in range(width):
+                    costs[m, y // _CELL, x // _CELL] += line[x]
 
 
 def _offsets(motion: Array, shares: Array) -> Array:

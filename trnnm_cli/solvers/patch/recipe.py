@@ -1,7 +1,10 @@
 """The patch method's parameters."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Literal
+
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -28,3 +31,13 @@ class Recipe:
     """Neighbouring frames that a group spans. Members that do not divide evenly come from its own."""
     frame_stride: int = 1
     """Each place holds a reference in one of this many frames."""
+    light_rounds: int = 0
+    """The first rounds, whose large σ lets fewer members and steps do as well."""
+
+    def schedule(self) -> Iterator[tuple["Recipe", float]]:
+        """Each round's sizes, and its σ."""
+        light = replace(
+            self, members=self.members // 3 * 2, radius=self.radius - 1, steps=self.steps * 3 // 4
+        )
+        for turn, share in enumerate(np.geomspace(*self.noise, self.rounds)):
+            yield light if turn < self.light_rounds else self, float(share)

@@ -74,20 +74,20 @@ def _solve_components(samples: Array, missing: Mask, recipe: Recipe) -> Iterator
     strong = max(1, int(np.sum(steering > _STRONG * steering[0])))
     floor = max(_FLOOR * float(variances[0]), 1e-10)
     emphasis = np.where(np.arange(len(steering)) < strong, 1, _COLOUR_EMPHASIS)
-    for turn, share in enumerate(np.geomspace(*recipe.noise, recipe.rounds)):
-        groups = _groups(components[:strong], missing, recipe, recipe.members, turn)
+    for turn, (sizes, share) in enumerate(recipe.schedule()):
+        groups = _groups(components[:strong], missing, sizes, sizes.members, turn)
         noise = Noise(share, floor)
         if recipe.unfolding == "pixels":
-            pixel_penalty(components[0], missing, groups, noise).lower(components[0], recipe.steps)
+            pixel_penalty(components[0], missing, groups, noise).lower(components[0], sizes.steps)
         else:
             penalty = member_penalty(components, missing, groups, noise, emphasis[:strong], recipe.spread)
             for component in components[:strong]:
-                penalty.lower(component, recipe.steps)
+                penalty.lower(component, sizes.steps)
         if len(components) > strong and turn >= recipe.rounds - recipe.colour_rounds:
             noise = Noise(_COLOUR_NOISE * share, floor)
             penalty = member_penalty(components, missing, groups, noise, emphasis, recipe.spread)
             for component in components[strong:]:
-                penalty.lower(component, recipe.steps)
+                penalty.lower(component, sizes.steps)
         yield
     samples[:] = np.tensordot(axes, components, 1)
 
@@ -99,13 +99,13 @@ def _solve_bundle(samples: Array, missing: Mask, recipe: Recipe) -> Iterator[Non
     scales = np.sqrt(detail_variances(samples)).reshape(-1, 1, 1, 1)
     levels = samples.mean((1, 2, 3), keepdims=True)
     scaled = ((samples - levels) / scales).astype(np.float32)
-    members = min(recipe.members, _BUNDLE_MEMBERS // len(samples) // 2 * 2)
     layers = np.arange(len(samples)) * anywhere.size
-    for turn, share in enumerate(np.geomspace(*recipe.noise, recipe.rounds)):
-        groups = _groups(scaled, anywhere, recipe, members, turn)
+    for turn, (sizes, share) in enumerate(recipe.schedule()):
+        members = min(sizes.members, _BUNDLE_MEMBERS // len(samples) // 2 * 2)
+        groups = _groups(scaled, anywhere, sizes, members, turn)
         groups = (groups[:, None] + layers[:, None]).reshape(len(groups), members * len(layers))
         penalty = member_penalty(scaled, missing, groups, Noise(share, _FLOOR), np.ones(1), recipe.spread)
-        penalty.lower(scaled, recipe.steps)
+        penalty.lower(scaled, sizes.steps)
         yield
     samples[:] = scaled * scales + levels
 
