@@ -18,62 +18,65 @@ from common import biharmonic, damage, fsr_fast, load, psnr, timed, verdict
 import trnnm_cli
 from trnnm_cli.frames import Array, Mask
 
+Tool = Callable[[Array, Mask], Array]
+
 
 class Run(NamedTuple):
     seconds: float
     psnr: float
 
 
-def ours(damaged: Array, missing: Mask, **options: Any) -> Array:
-    return trnnm_cli.inpaint(damaged, missing, **options).data
+def ours(**options: Any) -> Tool:
+    return lambda damaged, missing: trnnm_cli.inpaint(damaged, missing, **options).data
 
 
-def run(truth: Array, pattern: str, tool: Callable[..., Array], repeats: int = 2, **options: Any) -> Run:
+TOOLS: dict[str, Tool] = {
+    "biharmonic": biharmonic,
+    "FSR fast": fsr_fast,
+    "fast": ours(effort="fast"),
+    "balanced": ours(),
+    "best": ours(effort="best"),
+    "one thread": ours(threads=1),
+    "fast, estimate": ours(effort="fast", estimate=True),
+    "balanced, estimate": ours(estimate=True),
+}
+
+
+def race(truth: Array, pattern: str, names: list[str], laps: int) -> list[Run]:
+    """Each tool's best time. They take turns, so that a busy spell of the machine slows them all."""
     missing = damage("speed", pattern, truth.shape)
-    restored, seconds = timed(
-        partial(tool, np.where(missing[..., None], 0, truth), missing, **options), repeats
-    )
-    result = Run(seconds, psnr(restored, truth))
-    print(
-        f"  {truth.shape} {pattern} {tool.__name__} {options}: {seconds:.2f} s, {result.psnr:.2f} dB",
-        flush=True,
-    )
-    return result
+    damaged = np.where(missing[..., None], 0, truth)
+    runs: dict[str, list[Run]] = {name: [] for name in names}
+    for name in names * laps:
+        restored, seconds = timed(partial(TOOLS[name], damaged, missing))
+        runs[name].append(Run(seconds, psnr(restored, truth)))
+    for name, best in ((name, min(runs[name])) for name in names):
+        print(f"  {truth.shape} {pattern}, {name}: {best.seconds:.2f} s, {best.psnr:.2f} dB", flush=True)
+    return [min(runs[name]) for name in names]
 
 
 def measure(photo: Array, clip: Array) -> Iterator[bool]:
-    peer = run(photo, "rows30", biharmonic)
-    fast, balanced = (run(photo, "rows30", ours, 3, effort=effort) for effort in ("fast", "balanced"))
-    yield verdict("fast, time over biharmonic's", fast.seconds / peer.seconds, most=1)
-    yield verdict("fast, dB over biharmonic", fast.psnr - peer.psnr, least=0.7)
-    yield verdict("balanced, time over biharmonic's", balanced.seconds / peer.seconds, most=3)
-    alone = run(photo, "rows30", ours, threads=1)
-    yield verdict("one thread over all", alone.seconds / balanced.seconds, least=1.7)
-    best = run(photo, "rows30", ours, 1, effort="best")
-    yield verdict("best over balanced", best.seconds / balanced.seconds, most=10)
-
-    megapixel = photo[:, :1000]
-    for effort in ("fast", "balanced"):
-        plain, estimated = (
-            run(megapixel, "rows30", ours, 3, effort=effort, estimate=on) for on in (False, True)
+    for what, truth, pattern, most in (("photo", photo, "rows30", 3), ("clip", clip, "rows60", 2)):
+        peer, fast, balanced, alone = race(
+            truth, pattern, ["biharmonic", "fast", "balanced", "one thread"], 5
         )
+        (best,) = race(truth, pattern, ["best"], 2)
+        yield verdict(f"{what}, fast over biharmonic", fast.seconds / peer.seconds, most=1)
+        yield verdict(f"{what}, fast's dB over biharmonic", fast.psnr - peer.psnr, least=0.7)
+        yield verdict(f"{what}, balanced over biharmonic", balanced.seconds / peer.seconds, most=most)
+        yield verdict(f"{what}, one thread over all", alone.seconds / balanced.seconds, least=1.7)
+        yield verdict(f"{what}, best over balanced", best.seconds / balanced.seconds, most=10)
+
+    for effort in ("fast", "balanced"):
+        plain, estimated = race(photo[:, :1000], "rows30", [effort, f"{effort}, estimate"], 5)
         yield verdict(
             f"{effort}, with the estimate over without", estimated.seconds / plain.seconds, most=1.15
         )
 
-    ratio = run(photo, "grid60", biharmonic, 1).seconds / run(photo, "grid60", ours).seconds
-    yield verdict("grid, biharmonic's time over balanced", ratio, least=8)
-    crop = photo[300:700, 500:1000]
-    ratio = run(crop, "rows30", fsr_fast, 1).seconds / run(crop, "rows30", ours).seconds
-    yield verdict("FSR fast's time over balanced", ratio, least=20)
-
-    peer = run(clip, "rows60", biharmonic)
-    fast, balanced = (run(clip, "rows60", ours, effort=effort) for effort in ("fast", "balanced"))
-    yield verdict("clip, fast over biharmonic", fast.seconds / peer.seconds, most=1)
-    yield verdict("clip, balanced over biharmonic", balanced.seconds / peer.seconds, most=2)
-    alone, best = run(clip, "rows60", ours, threads=1), run(clip, "rows60", ours, 1, effort="best")
-    yield verdict("clip, one thread over all", alone.seconds / balanced.seconds, least=1.7)
-    yield verdict("clip, best over balanced", best.seconds / balanced.seconds, most=10)
+    peer, balanced = race(photo, "grid60", ["biharmonic", "balanced"], 1)
+    yield verdict("grid, biharmonic over balanced", peer.seconds / balanced.seconds, least=8)
+    peer, balanced = race(photo[300:700, 500:1000], "rows30", ["FSR fast", "balanced"], 1)
+    yield verdict("FSR fast over balanced", peer.seconds / balanced.seconds, least=20)
 
 
 def main() -> int:
@@ -84,7 +87,7 @@ def main() -> int:
     photo = load(arguments.photo)[:1000, :1500]
     if photo.shape[:2] != (1000, 1500):
         parser.error("the photo must be at least 1500×1000")
-    ours(photo[:64, :64], damage("", "rows30", (64, 64, 3)), effort="best")  # loads the kernels
+    TOOLS["best"](photo[:64, :64], damage("", "rows30", (64, 64, 3)))  # loads the kernels
     missed = [met for met in measure(photo, load(arguments.clip)) if not met]
     return 1 if missed else 0
 
