@@ -5,7 +5,9 @@ from dataclasses import replace
 from trnnm_cli.solvers.patch.recipe import Recipe
 
 FAST = Recipe(members=16, radius=4, rounds=3, noise=(0.4, 0.12), steps=6)
-BALANCED = Recipe(members=24, radius=6, rounds=9, noise=(1.0, 0.075), steps=7, light_rounds=5)
+BALANCED = Recipe(
+    members=24, radius=6, rounds=9, noise=(1.0, 0.075), steps=7, light_rounds=4, colour_rounds=2
+)
 FINE = Recipe(members=16, radius=8, rounds=6, noise=(0.9, 0.18), steps=7, spread=2.2)
 BROAD = Recipe(
     members=32, radius=4, rounds=6, noise=(0.6, 0.07), steps=7, spread=5.0, colour_rounds=2, light_rounds=2
