@@ -18,7 +18,7 @@ from trnnm_cli.restore.windows import Volume
 _STILL_WINDOWS = Tiling(side=96, overlap=0, margin=16)
 _CLIP_WINDOWS = Tiling(side=64, overlap=0, frames=10, margin=16)
 # Shares of the damaged windows that cost about a tenth of each solve.
-_SAMPLED = {"smooth": 0.02, "fast": 0.025, "balanced": 0.06, "best": 0.5}
+_SAMPLED = {"smooth": 0.02, "fast": 0.02, "balanced": 0.06, "best": 0.5}
 _SAMPLED_TENSORS = 0.07
 # Hold-outs run at `fast`. On clips the other efforts leave about this share of its squared error;
 # on stills they differ by far less than the estimate's own margin.
@@ -35,7 +35,7 @@ class Estimate:
         self._sampled = _SAMPLED.get(settings.effort or settings.method, _SAMPLED_TENSORS)
         self._clip_gain = _CLIP_GAIN.get(settings.effort or "", 1.0)
         self._settings = replace(settings, effort="fast" if settings.effort else None)
-        self._windows_due, self._fewest_windows = 0.0, 4 if self._local else 1
+        self._windows_due = 0.0
         self._unit = 0.0  # the first peak that is seen; dividing by it keeps squares finite
         self._energy = self._activity = self._measured_activity = self._measured_error = 0.0
 
@@ -79,8 +79,9 @@ class Estimate:
         Busy windows hold most of the error, so they are drawn in proportion to their activity.
         """
         self._windows_due += self._sampled * len(activities)
-        fewest = 0 if self._measured_activity else self._fewest_windows
-        count = max(int(self._windows_due), fewest)
+        count = int(self._windows_due)
+        if count < 2 and not self._measured_activity:  # a small input can afford a larger share
+            count = 4 if self._local else 1
         self._windows_due %= 1
         if count >= len(activities):
             return activities
