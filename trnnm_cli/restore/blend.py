@@ -7,7 +7,7 @@ from trnnm_cli.frames import Array, Mask, Progress
 from trnnm_cli.restore.candidates import FOR_STILLS, Fills
 from trnnm_cli.restore.holdout import difficulty, hide
 
-_TRIAL_SIDE = 256  # pixels; a larger hold-out costs more and chooses no better
+_TRIAL_SIDE = 256  # pixels; it bounds the cost of the trials on a large tile
 _TRIAL_SHARE = 0.3  # of the work
 _LEAST_WEIGHT = 0.03  # a smaller one is noise, and not worth running the candidate for
 _GLOBAL_WEIGHT = 0.5

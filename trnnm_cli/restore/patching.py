@@ -13,7 +13,7 @@ from trnnm_cli.solvers.smooth import smooth_fill
 
 _INTERLACED_SHARE = 0.35  # of the smooth fill
 _SMALLEST_PATTERN = 64  # pixels on a side
-_CLEAR_WIN = 0.7  # of the smooth fill's squared error; on ordinary photos it stays above 0.8
+_CLEAR_WIN = 0.7  # of the smooth fill's squared error, which ordinary photos do not come near
 
 
 def patch_tile(
@@ -21,7 +21,7 @@ def patch_tile(
 ) -> tuple[Array, dict[str, float]]:
     """The fill of float32 samples near ±1 and, if it is a blend, the candidates' weights."""
     fill, weights = _fill(samples, unknown, effort, progress)
-    if _is_interlaced(unknown):
+    if len(samples) == 1 and _is_interlaced(unknown):
         fill += _INTERLACED_SHARE * (smooth_fill(samples, unknown) - fill)
         weights = {name: (1 - _INTERLACED_SHARE) * weight for name, weight in weights.items()}
         weights["smooth"] = _INTERLACED_SHARE
@@ -50,7 +50,7 @@ def _is_interlaced(unknown: Mask) -> bool:
     """
     known = ~unknown
     adjoining = (known[:, 1:] & known[:, :-1], known[:, :, 1:] & known[:, :, :-1])
-    return len(known) == 1 and not all(pairs.any() for pairs in adjoining)
+    return not all(pairs.any() for pairs in adjoining)
 
 
 def _is_upright_pattern(samples: Array, unknown: Mask) -> bool:

@@ -69,7 +69,6 @@ class Restorer:
         rse, note = self._estimate.result() if self._settings.estimate else (None, "skipped by --no-estimate")
         return Outcome(
             method=self._settings.method,
-            missing_rate=tally.filled / max(tally.samples, 1),
             filled=tally.filled,
             unfilled=tally.unfilled,
             estimated_rse=rse,

@@ -13,7 +13,6 @@ from trnnm_cli.restore.windows import Volume
 @dataclass(frozen=True)
 class Outcome:
     method: str
-    missing_rate: float
     filled: int
     unfilled: int
     estimated_rse: float | None
