@@ -18,7 +18,7 @@ from common import estimate_ratio, estimates_hold, verdict
 from scipy.spatial import KDTree
 
 import trnnm_cli
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 
 PATTERNS = ("dead_columns", "lost_band", "wide_gap", "entries")
 CROP = 192

@@ -11,7 +11,7 @@ from PIL import Image
 from scipy import ndimage
 
 from trnnm_cli import Result
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 
 Value = TypeVar("Value")
 

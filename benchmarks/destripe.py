@@ -15,7 +15,7 @@ import numpy as np
 from common import load, psnr, verdict
 from scipy import ndimage
 
-from trnnm_cli.frames import Array, Gaps, SampleFormat
+from trnnm_cli.core.frames import Array, Gaps, SampleFormat
 from trnnm_cli.restore.destriper import Destriper
 from trnnm_cli.restore.stripe_options import StripeOptions
 

@@ -13,7 +13,7 @@ import av
 import numpy as np
 from PIL import Image
 
-from trnnm_cli.frames import Array, Frame, Mask, SampleFormat
+from trnnm_cli.core.frames import Array, Frame, Mask, SampleFormat
 from trnnm_cli.masks.finder import GapFinder
 from trnnm_cli.masks.options import MaskOptions
 

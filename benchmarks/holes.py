@@ -16,7 +16,7 @@ import numpy as np
 from common import estimate_ratio, estimates_hold, filmed, load, psnr, verdict
 
 import trnnm_cli
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 
 PANS = {"airplane": 3.3, "barbara": 12.7}  # pixels a frame
 

@@ -19,7 +19,7 @@ import numpy as np
 import tifffile
 from common import load, verdict
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 
 SIDE, TILE = 12288, 512
 NODATA_TAG = 42113

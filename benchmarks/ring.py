@@ -20,7 +20,7 @@ import numpy as np
 from common import damage, load, verdict
 from threadpoolctl import threadpool_limits
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.restore import tensors
 from trnnm_cli.restore.methods import MethodOptions
 from trnnm_cli.solvers.reshaping import ring_reshaping

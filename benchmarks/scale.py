@@ -21,7 +21,7 @@ from common import damage, load, timed, verdict
 from PIL import Image
 
 import trnnm_cli
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 
 SAMPLES = Path(__file__).resolve().parent.parent / "sample_data"
 

@@ -12,7 +12,7 @@ import numpy as np
 from common import damage, load
 
 import trnnm_cli
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 
 PHOTO = Path(__file__).parents[1] / "sample_data" / "astronaut.png"
 

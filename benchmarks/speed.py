@@ -16,7 +16,7 @@ import numpy as np
 from common import biharmonic, damage, fsr_fast, load, psnr, timed, verdict
 
 import trnnm_cli
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 
 Tool = Callable[[Array, Mask], Array]
 

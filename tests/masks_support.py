@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 from PIL import Image
 
-from trnnm_cli.frames import SampleFormat
+from trnnm_cli.core.frames import SampleFormat
 from trnnm_cli.masks.finder import GapFinder
 from trnnm_cli.masks.options import MaskOptions
 
@@ -29,15 +29,15 @@ def marked_clip(frames, spec="auto", *, sample_format=None, drawing=None, **opti
     results = list(finder.mark(iter(frames)))
     assert len(results) == len(frames)
     for frame, gaps in results:
-        for plane, missing, void in zip(frame, gaps.missing, gaps.void, strict=True):
-            assert {missing.shape, void.shape} <= {plane.shape, (*plane.shape[:2], 1)}
-            assert not (missing & void).any()
+        for plane, missing, excluded in zip(frame, gaps.missing, gaps.excluded, strict=True):
+            assert {missing.shape, excluded.shape} <= {plane.shape, (*plane.shape[:2], 1)}
+            assert not (missing & excluded).any()
     return [
         SimpleNamespace(
             frame=frame,
             missing=np.broadcast_to(gaps.missing[0], frame[0].shape),
             pixels=gaps.missing[0].any(axis=2),
-            void=gaps.void[0].any(axis=2),
+            excluded=gaps.excluded[0].any(axis=2),
             chroma=gaps.missing[-1],
             found=finder.found,
             damage=finder.damage,

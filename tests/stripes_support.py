@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 from support import photo
 
-from trnnm_cli.frames import Gaps, SampleFormat
+from trnnm_cli.core.frames import Gaps, SampleFormat
 from trnnm_cli.restore.destriper import Destriper
 from trnnm_cli.restore.stripe_options import StripeOptions
 

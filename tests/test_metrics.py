@@ -4,7 +4,7 @@ from skimage import metrics
 from support import photo
 
 from trnnm_cli import inpaint_file
-from trnnm_cli.metrics import Comparison
+from trnnm_cli.core.metrics import Comparison
 
 
 def noisy(truth):
@@ -25,10 +25,10 @@ def test_agrees_with_scikit_image():
 def test_floats_of_any_size_are_measured_and_voids_do_not_count(gain):
     truth = photo(size=(40, 40)).astype(float)
     restored = noisy(truth).astype(float)
-    void = np.zeros((40, 40, 1), bool)
-    void[30:] = True
+    excluded = np.zeros((40, 40, 1), bool)
+    excluded[30:] = True
     comparison = Comparison((0, np.ptp(truth[:30]) * gain))
-    comparison.add(np.where(void, 0, restored) * gain, truth * gain, void)
+    comparison.add(np.where(excluded, 0, restored) * gain, truth * gain, excluded)
     truth, restored, peak = truth[:30], restored[:30], np.ptp(truth[:30])
     assert comparison.psnr == pytest.approx(metrics.peak_signal_noise_ratio(truth, restored, data_range=peak))
     assert comparison.ssim == pytest.approx(

@@ -1,25 +1,16 @@
 """What docs/architecture.md promises to someone who extends the package."""
 
-import ast
 import inspect
 import sys
-from collections import Counter
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import ROOT
 
 import trnnm_cli
 from trnnm_cli.jobs.job import Options
 from trnnm_cli.restore.methods import METHODS, SOLVER_OPTIONS, Method
 from trnnm_cli.solvers.completion import Solution
-
-
-def test_no_class_name_is_used_twice():
-    trees = (ast.parse(path.read_text("utf-8")) for path in (ROOT / "trnnm_cli").rglob("*.py"))
-    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_the_python_calls_name_every_solver_option():

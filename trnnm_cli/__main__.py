@@ -7,7 +7,7 @@ import threading
 import time
 from typing import NoReturn
 
-from trnnm_cli.shutdown import abort_on_signals
+from trnnm_cli.core.shutdown import abort_on_signals
 
 _LOADING = 2.0  # seconds
 

@@ -10,16 +10,16 @@ from typing import Any, get_args
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from trnnm_cli.core.frames import Array
+from trnnm_cli.core.options import Progress, take
 from trnnm_cli.errors import InputError, TrnnmError, UsageError
-from trnnm_cli.frames import Array
 from trnnm_cli.in_memory import Result, array_finder, each_variable, restore_array
 from trnnm_cli.jobs.job import Options
 from trnnm_cli.jobs.pipeline import restore_file
 from trnnm_cli.jobs.plan import Name, Request, plan
 from trnnm_cli.jobs.report import report_file
-from trnnm_cli.labelled import Labelled, numbers
+from trnnm_cli.labelled import ArrayAdapter, numbers
 from trnnm_cli.masks.options import Direction, MaskOptions, Sensitivity
-from trnnm_cli.options import Progress, take
 from trnnm_cli.restore import tensors
 from trnnm_cli.restore.methods import METHODS, Effort, Init, MethodOptions
 from trnnm_cli.restore.stripe_options import Lines, StripeOptions
@@ -204,7 +204,7 @@ def detect(
     array([30])
     """
     with _in_pythons_words():
-        held = Labelled(array, axes)
+        held = ArrayAdapter(array, axes)
         finder = array_finder(held, MaskOptions(mask, sensitivity=sensitivity))
         masks = np.zeros(held.clip.shape, bool)
         for index, (_, gaps) in enumerate(finder.mark(held.frames())):

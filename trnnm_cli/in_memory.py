@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from trnnm_cli.core.frames import MaskedFrame
+from trnnm_cli.core.options import Progress
 from trnnm_cli.errors import InputError, UsageError
-from trnnm_cli.frames import Marked
-from trnnm_cli.labelled import Labelled, is_instance, nodata_of
+from trnnm_cli.labelled import ArrayAdapter, is_instance, nodata_of
 from trnnm_cli.masks.finder import GapFinder
 from trnnm_cli.masks.options import MaskOptions
-from trnnm_cli.options import Progress
 from trnnm_cli.restore.destriper import Destriper
 from trnnm_cli.restore.methods import MethodOptions
 from trnnm_cli.restore.restorer import Restorer
@@ -61,7 +61,7 @@ def restore_array(
 ) -> Result:
     if is_instance(array.data if hasattr(array, "dims") else array, "dask.array", "Array") and not stripes:
         return _inpaint_lazily(array, missing, axes, options)
-    held = Labelled(array, axes)
+    held = ArrayAdapter(array, axes)
     finder = None
     if missing is None or isinstance(missing, str):
         declared = "nodata" if any(held.empty(index).any() for index in range(len(held.clip))) else "auto"
@@ -69,13 +69,13 @@ def restore_array(
         finder = array_finder(held, mask_options, expects_gaps=not stripes)
         marked = finder.mark(held.frames())
 
-        def again() -> Iterator[Marked]:
+        def again() -> Iterator[MaskedFrame]:
             return array_finder(held, mask_options).mark(held.frames())
 
     else:
         masks = held.mask_as_clip(missing)
 
-        def again() -> Iterator[Marked]:
+        def again() -> Iterator[MaskedFrame]:
             return held.marked(masks)
 
         marked = again()
@@ -83,7 +83,7 @@ def restore_array(
         marked = destriper.even_out(marked)
     data, filled = np.empty_like(held.clip), np.zeros(held.clip.shape, bool)
 
-    def noted() -> Iterator[Marked]:
+    def noted() -> Iterator[MaskedFrame]:
         for index, (frame, gaps) in enumerate(marked):
             if np.ma.isMaskedArray(array):
                 filled[index] = gaps.missing[0]
@@ -123,7 +123,7 @@ def _inpaint_lazily(array: Any, missing: Any, axes: str | None, options: MethodO
     return Result(data, options.method, {}, tuple(warnings))
 
 
-def array_finder(held: Labelled, options: MaskOptions, *, expects_gaps: bool = True) -> GapFinder:
+def array_finder(held: ArrayAdapter, options: MaskOptions, *, expects_gaps: bool = True) -> GapFinder:
     return GapFinder(_for_arrays(options), held.sample_format, expects_gaps=expects_gaps)
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from trnnm_cli.axes import Axes, likelier_axes
+from trnnm_cli.core.axes import Axes, likelier_axes
+from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, MaskedFrame, SampleFormat, is_nodata
 from trnnm_cli.errors import InputError
-from trnnm_cli.frames import Array, Frame, Gaps, Marked, Mask, SampleFormat, is_nodata
 from trnnm_cli.media.colour import range_of
 from trnnm_cli.media.palettes import Palette
 
@@ -20,7 +20,7 @@ def is_instance(value: object, module: str, name: str) -> bool:
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
 
 
-class Labelled:
+class ArrayAdapter:
     """An array, masked array, DataArray or Pillow image. `clip` is (frames, height, width, channels)."""
 
     def __init__(self, given: Any, letters: str | None, nodata: float | None = None) -> None:
@@ -62,11 +62,11 @@ class Labelled:
             empty |= is_nodata(self.clip[index], nodata)
         return empty if self._masked is None else empty | self._masked[index]
 
-    def marked(self, masks: Mask) -> Iterator[Marked]:
+    def marked(self, masks: Mask) -> Iterator[MaskedFrame]:
         """Its frames with these gaps. What is empty elsewhere is left alone."""
         for index, (plane, mask) in enumerate(zip(self.clip, masks, strict=True)):
-            void = self.empty(index) & ~mask
-            yield (plane,), Gaps((mask,), (void if void.any() else np.zeros_like(mask),))
+            excluded = self.empty(index) & ~mask
+            yield (plane,), Gaps((mask,), (excluded if excluded.any() else np.zeros_like(mask),))
 
     def mask_as_clip(self, missing: Any) -> Mask:
         """As (frames, height, width, 1 or channels)."""

@@ -6,10 +6,10 @@ import dask.array as da
 import numpy as np
 from dask.delayed import delayed
 
-from trnnm_cli.axes import Axes
-from trnnm_cli.blocks import HALO, Block
-from trnnm_cli.frames import Array, Mask
-from trnnm_cli.labelled import Labelled, aligned_mask, axes_of, nodata_of
+from trnnm_cli.core.axes import Axes
+from trnnm_cli.core.blocks import HALO, Block
+from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.labelled import ArrayAdapter, aligned_mask, axes_of, nodata_of
 from trnnm_cli.masks.block_finder import BlockFinder
 from trnnm_cli.masks.options import MaskOptions
 from trnnm_cli.masks.voids import Perimeter
@@ -60,7 +60,7 @@ def inpaint_lazily(
 
 
 def _perimeter(strips: list[Array], letters: str, nodata: float | None) -> Perimeter:
-    return Perimeter.of((Labelled(strip, letters, nodata).empty(0) for strip in strips), None)
+    return Perimeter.of((ArrayAdapter(strip, letters, nodata).empty(0) for strip in strips), None)
 
 
 def _restore_chunk(
@@ -82,7 +82,7 @@ def _restore_chunk(
         for start, sizes, index in zip(starts, cores, block_id, strict=True)
     ]
     block = Block.around((core[axes.letters.index("Y")], core[axes.letters.index("X")]), axes.clip_shape[1:3])
-    held = Labelled(window, axes.letters, nodata)
+    held = ArrayAdapter(window, axes.letters, nodata)
     if mask_options and perimeter:
         marked = BlockFinder(mask_options, held.sample_format, perimeter).mark_block(held.frames(), block)
     else:

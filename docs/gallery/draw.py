@@ -18,7 +18,7 @@ import numpy as np
 import tifffile
 from PIL import Image
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.jobs.preview import draw_sheet
 
 HERE = Path(__file__).parent

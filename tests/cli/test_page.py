@@ -16,7 +16,7 @@ from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 from support import photo, trnnm
 
-from trnnm_cli.jobs.page import batch, look, mask_preview
+from trnnm_cli.jobs.page import batch, mask_preview, viewer
 
 FAST = ["--method", "smooth", "--no-estimate"]
 PAGE = ["--preview", "look.html"]
@@ -326,7 +326,7 @@ def test_a_huge_input_keeps_its_thin_lines_and_a_full_size_mask(visit, command):
 
 
 def test_a_mask_too_large_for_the_page_is_amended(visit, command, monkeypatch):
-    monkeypatch.setattr(look, "MASK_BYTES", 10)
+    monkeypatch.setattr(viewer, "MASK_BYTES", 10)
     command("mask", save(Path("a.png")), "--mask", "pixels", *PAGE)
     tab = visit()
     assert "only your changes" in tab.inner_text("#left-out") and not tab.is_visible("#save")

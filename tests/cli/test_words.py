@@ -13,10 +13,10 @@ from support import ROOT, photo
 
 from trnnm_cli.cli.summary import show_summary
 from trnnm_cli.cli.terminal import Terminal
+from trnnm_cli.core.options import listed
 from trnnm_cli.errors import UsageError
 from trnnm_cli.jobs.destinations import Destination
 from trnnm_cli.jobs.job import Job, Options
-from trnnm_cli.options import listed
 
 
 @pytest.fixture(autouse=True)

@@ -3,7 +3,7 @@ import pytest
 from stripes_support import evened, gain_in_db, marked, noise, scene, streaks
 from support import photo
 
-from trnnm_cli.frames import Gaps, SampleFormat
+from trnnm_cli.core.frames import Gaps, SampleFormat
 from trnnm_cli.restore.destriper import Destriper
 from trnnm_cli.restore.stripe_hint import uneven_lines
 from trnnm_cli.restore.stripe_options import StripeOptions

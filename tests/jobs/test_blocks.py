@@ -14,7 +14,8 @@ from PIL import Image
 from rasterio.enums import Resampling
 from support import photo
 
-from trnnm_cli import InputError, blocks, inpaint, inpaint_file
+from trnnm_cli import InputError, inpaint, inpaint_file
+from trnnm_cli.core import blocks
 from trnnm_cli.jobs.blockwise import BlockRun
 from trnnm_cli.media import source
 

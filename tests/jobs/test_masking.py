@@ -6,8 +6,8 @@ from jobs_support import decoded, load, make_video, panning_clip, save
 from support import photo
 
 from trnnm_cli import inpaint_file
+from trnnm_cli.core.frames import Gaps, SampleFormat
 from trnnm_cli.errors import UsageError
-from trnnm_cli.frames import Gaps, SampleFormat
 from trnnm_cli.jobs.job import Options
 from trnnm_cli.jobs.mask_export import write_mask
 from trnnm_cli.jobs.plan import output_destination

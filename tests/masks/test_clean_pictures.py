@@ -13,7 +13,7 @@ CAT = photo("chelsea")
 Y, X = np.indices(CAT.shape[:2])
 
 
-def grain(sigma):
+def noise_floor(sigma):
     return np.random.default_rng(0).normal(0, sigma, (*CAT.shape[:2], 1))
 
 
@@ -64,10 +64,10 @@ CLEAN = {
     "blown-out sky": lambda: levels(CAT + np.maximum(120 - Y, 0)[..., None] * 4),
     "crushed shadows": lambda: levels(photo() * 2.0 - 150),
     "posterised": lambda: np.array(Image.fromarray(CAT).quantize(24).convert("RGB")),
-    "fence": lambda: levels(np.where(X[..., None] % 24 < 5, 60 + grain(3), CAT)),
+    "fence": lambda: levels(np.where(X[..., None] % 24 < 5, 60 + noise_floor(3), CAT)),
     "small print": lambda: page(9),
     "large print": lambda: page(20),
-    "scanned page": lambda: levels(15 + 0.85 * page(13) + grain(4)),
+    "scanned page": lambda: levels(15 + 0.85 * page(13) + noise_floor(4)),
     "chart": chart,
     "hatching": lambda: levels(np.where((Y - 0.2 * X) % 20 < 3, 0, 255)),
     "gradient": lambda: levels(Y * 0.8),

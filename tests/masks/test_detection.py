@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from masks_support import marked, marked_clip, painted, precision_and_recall, region, through_jpeg, traits_of
 from support import photo
 
-from trnnm_cli.frames import SampleFormat
+from trnnm_cli.core.frames import SampleFormat
 
 CAT = photo("chelsea")
 Y, X = np.indices(CAT.shape[:2])
@@ -116,7 +116,7 @@ def test_slanted_scan_gaps(slope, value):
 def test_scan_gaps_spare_dark_content_and_the_border():
     gaps, border, lake = (Y - 0.2 * X) % 30 < 5, X + 0.2 * Y < 70, np.hypot(Y - 77, X - 300) < 7
     result = marked(painted(CAT, gaps | border | lake, 0))
-    assert result.void[border].all()
+    assert result.excluded[border].all()
     assert min(precision_and_recall(result.pixels, gaps & ~border)) >= 0.99
     assert not result.pixels[77, 300]
 

@@ -8,8 +8,8 @@ from masks_support import marked, marked_clip, painted, region, traits_of
 from scipy import ndimage
 from support import photo
 
+from trnnm_cli.core.frames import SampleFormat
 from trnnm_cli.errors import InputError
-from trnnm_cli.frames import SampleFormat
 
 BLANK = np.zeros((100, 140, 3), np.uint8)
 VIDEO = SampleFormat("yuv", value_range=(0, 255))
@@ -52,7 +52,7 @@ def test_draws_follow_the_seed_and_change_with_the_frame_unless_static(spec):
 def test_simulation_spares_samples_without_a_truth():
     picture = painted(np.ones((20, 20), np.float32), np.s_[:, :5], np.nan)
     result = marked(picture, "stripes")
-    assert np.array_equal(result.void, np.isnan(picture))
+    assert np.array_equal(result.excluded, np.isnan(picture))
     assert result.pixels.sum() == 6 * 15
 
 
@@ -69,7 +69,7 @@ def test_a_line_past_the_end_is_an_error():
 def test_nodata_outside_a_given_mask_is_void():
     picture = painted(np.ones((9, 9), np.int16), np.s_[:, 0], -999)
     result = marked(picture, "rows:4", sample_format=traits_of(picture, nodata=-999))
-    assert np.array_equal(result.void, (picture == -999) & ~region(picture.shape, 4))
+    assert np.array_equal(result.excluded, (picture == -999) & ~region(picture.shape, 4))
 
 
 @pytest.mark.parametrize(("spec", "colour"), [("value:255,0,255", (255, 0, 255)), ("value:1", (1, 1, 1))])

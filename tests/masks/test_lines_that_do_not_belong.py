@@ -10,7 +10,7 @@ from scipy import ndimage
 from skimage import data
 from support import photo, trnnm
 
-from trnnm_cli.frames import LUMA_WEIGHTS
+from trnnm_cli.core.frames import LUMA_WEIGHTS
 from trnnm_cli.masks.detect.compression import has_jpeg_grid
 from trnnm_cli.masks.finding import MOST_SITES
 
@@ -113,7 +113,7 @@ def test_coloured_packets_after_jpeg_end_at_their_true_edges_and_lend_no_colour(
     damaged = through_jpeg(painted(CAT, (truth, 2), 255))
     result = marked(damaged, sample_format=traits_of(damaged, lossy=True))
     assert min(precision_and_recall(result.pixels, truth)) >= 0.99
-    assert result.void[[95, 104]].all()
+    assert result.excluded[[95, 104]].all()
 
 
 def test_lost_blocks():
@@ -198,7 +198,7 @@ def test_white_refilled_with_white_is_not_called_restored(tmp_path):
 def test_a_band_too_wide_to_fill_is_named_and_not_leaned_on():
     result = marked(painted(CAT, region(CAT.shape, np.s_[100:180], 30), 255))
     assert np.array_equal(result.pixels, Y == 30)
-    assert result.void[100:180].all()
+    assert result.excluded[100:180].all()
     assert "--add-mask box:0,100,451,80" in result.warnings[0]
 
 

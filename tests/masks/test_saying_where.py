@@ -9,7 +9,7 @@ from masks_support import marked, painted, region
 from support import photo, trnnm
 
 from trnnm_cli import InputError, UsageError, inpaint_file
-from trnnm_cli.frames import SampleFormat
+from trnnm_cli.core.frames import SampleFormat
 from trnnm_cli.masks.finder import GapFinder
 from trnnm_cli.masks.options import MaskOptions
 
@@ -35,7 +35,7 @@ def test_masks_are_joined_and_only_the_first_is_inverted():
 def test_an_added_mask_fills_what_would_be_left_alone():
     border = painted(PICTURE.astype(float), np.s_[:, :12], np.nan)
     result = marked(border, "nodata", add_mask=("columns:10-11",))
-    assert (result.pixels.sum(), result.void.sum()) == (24 * 2, 24 * 10)
+    assert (result.pixels.sum(), result.excluded.sum()) == (24 * 2, 24 * 10)
 
 
 def test_protection_wins_over_dilation_and_over_shared_chroma():

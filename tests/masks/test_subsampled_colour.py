@@ -9,8 +9,8 @@ from support import trnnm
 from video_support import ffmpeg, read
 
 from trnnm_cli import inpaint_file
+from trnnm_cli.core.frames import SampleFormat
 from trnnm_cli.errors import UsageError
-from trnnm_cli.frames import SampleFormat
 from trnnm_cli.masks.options import MaskOptions
 
 CUP = data.coffee()[100:228, 200:360]

@@ -26,8 +26,8 @@ def test_squares_agree_with_scipys_opening(side, seed):
 def test_scan_gaps_are_filled_up_to_the_empty_border(spec, fill):
     picture = painted(SCENE, COLLAR | SCAN_GAPS, fill)
     result = marked(picture, spec, sample_format=traits_of(picture, nodata=-999))
-    assert result.void[COLLAR].all()
-    assert np.array_equal(result.pixels | result.void, COLLAR | SCAN_GAPS)
+    assert result.excluded[COLLAR].all()
+    assert np.array_equal(result.pixels | result.excluded, COLLAR | SCAN_GAPS)
     assert result.pixels[SCAN_GAPS & ~ndimage.binary_dilation(COLLAR)].all()
     assert "left alone" in result.found
 
@@ -35,7 +35,7 @@ def test_scan_gaps_are_filled_up_to_the_empty_border(spec, fill):
 def test_a_thin_frame_all_round_is_a_border():
     frame = ~region(SCENE.shape, np.s_[3:-3, 3:-3])
     result = marked(painted(SCENE, frame, np.nan))
-    assert np.array_equal(result.void, frame)
+    assert np.array_equal(result.excluded, frame)
     assert "nothing was filled" in result.warnings[0]
 
 
@@ -48,20 +48,20 @@ def test_modest_holes_are_filled_also_at_the_edge(hole):
 
 def test_a_wide_band_is_void_unless_max_gap_allows_it():
     picture = painted(SCENE, region(SCENE.shape, np.s_[10:12], np.s_[60:140]), np.nan)
-    assert np.array_equal(marked(picture).void, region(SCENE.shape, np.s_[60:140]))
+    assert np.array_equal(marked(picture).excluded, region(SCENE.shape, np.s_[60:140]))
     assert np.array_equal(marked(picture, max_gap=80).pixels, np.isnan(picture))
 
 
 def test_max_gap_parts_holes_at_exactly_its_width():
     result = marked(SCENE, "rows:10-14,30-35", max_gap=5)
     assert np.array_equal(result.pixels, region(SCENE.shape, np.s_[10:15]))
-    assert np.array_equal(result.void, region(SCENE.shape, np.s_[30:36]))
+    assert np.array_equal(result.excluded, region(SCENE.shape, np.s_[30:36]))
 
 
 def test_a_round_hole_is_left_alone_whole_and_a_line_through_it_is_filled():
     disc = np.hypot(Y - 100, X - 120) < 30
     result = marked(painted(SCENE, disc | (Y == 90), 0), "value:0", max_gap=20, dilate=1)
-    assert result.void[disc & (abs(Y - 90) > 12)].all()
+    assert result.excluded[disc & (abs(Y - 90) > 12)].all()
     assert result.pixels[89:92, :80].all()
 
 
@@ -86,4 +86,4 @@ def test_thin_gaps_that_join_wide_holes_are_filled():
     gaps = (y - 0.2 * x) % 32 < 5
     result = marked(np.where(gaps | clouds, np.nan, 1.0))
     assert result.pixels[gaps & ~ndimage.binary_dilation(clouds, iterations=2)].mean() > 0.99
-    assert result.void[ndimage.binary_erosion(clouds, iterations=8)].all()
+    assert result.excluded[ndimage.binary_erosion(clouds, iterations=8)].all()

@@ -17,7 +17,7 @@ from numpy.testing import assert_array_equal
 from support import photo, trnnm
 
 from trnnm_cli import InputError, UsageError, inpaint, inpaint_file
-from trnnm_cli.axes import Axes
+from trnnm_cli.core.axes import Axes
 
 SKY = photo(size=(40, 48))[..., 1].astype(np.int32) * 100 + 50
 ROW = np.indices(SKY.shape)[0] == 9

@@ -6,8 +6,8 @@ from PIL import Image
 from support import photo
 from video_support import checksums, describe, ffmpeg, make_video, raw, read, write
 
+from trnnm_cli.core.frames import SampleFormat
 from trnnm_cli.errors import UsageError
-from trnnm_cli.frames import SampleFormat
 from trnnm_cli.media.files import open_media
 from trnnm_cli.media.formats import Limits
 from trnnm_cli.media.source import ArraySource

@@ -7,8 +7,8 @@ from scipy import ndimage
 from support import photo
 
 from trnnm_cli import inpaint
-from trnnm_cli.frames import Gaps, SampleFormat
-from trnnm_cli.restore import holes
+from trnnm_cli.core.frames import Gaps, SampleFormat
+from trnnm_cli.restore import flow_fill as holes
 from trnnm_cli.restore.methods import MethodOptions
 from trnnm_cli.restore.restorer import Restorer
 from trnnm_cli.solvers import flow
@@ -67,12 +67,14 @@ def test_subsampled_colour_follows_too_and_voids_are_not_read():
 
     frames = [(frame[..., :1], halved(frame[..., 1:])) for frame in glide(10, (0.4, 4.3))]
     missing = LOGO[..., None], LOGO[::2, ::2, None]
-    void = np.zeros_like(missing[0]), np.zeros_like(missing[1])
-    void[0][26:29, 66:69] = True
+    excluded = np.zeros_like(missing[0]), np.zeros_like(missing[1])
+    excluded[0][26:29, 66:69] = True
     damaged = [
         (
-            tuple(np.where(a | b, np.nan, plane) for plane, a, b in zip(frame, missing, void, strict=True)),
-            Gaps(missing, void),
+            tuple(
+                np.where(a | b, np.nan, plane) for plane, a, b in zip(frame, missing, excluded, strict=True)
+            ),
+            Gaps(missing, excluded),
         )
         for frame in frames
     ]

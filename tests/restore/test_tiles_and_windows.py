@@ -10,11 +10,11 @@ from support import photo
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from trnnm_cli import complete, inpaint
-from trnnm_cli.frames import Gaps, SampleFormat
+from trnnm_cli.core.frames import Gaps, SampleFormat
 from trnnm_cli.restore import smooth
 from trnnm_cli.restore.methods import MethodOptions, Tiling
 from trnnm_cli.restore.restorer import Restorer
-from trnnm_cli.restore.scaling import stored
+from trnnm_cli.restore.scaling import clip_and_cast
 from trnnm_cli.restore.tiles import tiles
 from trnnm_cli.solvers.completion import Solution
 
@@ -104,11 +104,14 @@ def test_a_clip_streams():
     ],
 )
 def test_no_restored_value_equals_nodata(dtype, nodata, values, expected):
-    assert stored(np.array(values, float), np.dtype(dtype), None, nodata).tolist() == expected
+    assert clip_and_cast(np.array(values, float), np.dtype(dtype), None, nodata).tolist() == expected
 
 
 def test_a_range_wider_than_the_type_does_not_wrap():
-    assert stored(np.array([300.0, -5]), np.dtype(np.uint8), (-32768, 65535), None).tolist() == [255, 0]
+    assert clip_and_cast(np.array([300.0, -5]), np.dtype(np.uint8), (-32768, 65535), None).tolist() == [
+        255,
+        0,
+    ]
 
 
 def test_windows_that_disagree_are_cross_faded(monkeypatch):

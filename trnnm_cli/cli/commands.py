@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from trnnm_cli.cli.options import as_typer, with_options
+from trnnm_cli.core.options import FILES, MASK, METHOD, SIMULATED, TENSOR, Option, listed, share, take
 from trnnm_cli.errors import UsageError
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.destinations import beside
@@ -28,7 +29,6 @@ from trnnm_cli.jobs.study_design import DEFAULT_RATES, DEFAULT_REPEATS, Design
 from trnnm_cli.jobs.workers import Resources
 from trnnm_cli.masks.options import MaskOptions
 from trnnm_cli.media.formats import Encoding, Selection
-from trnnm_cli.options import FILES, MASK, METHOD, SIMULATED, TENSOR, Option, listed, share, take
 from trnnm_cli.restore.methods import METHODS, SOLVER_OPTIONS, MethodOptions
 from trnnm_cli.restore.stripe_options import StripeOptions
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 from typer.core import TyperArgument, TyperCommand, TyperGroup
 
-from trnnm_cli.options import SECTIONS, Option, declared, flag
+from trnnm_cli.core.options import SECTIONS, Option, declared, flag
 
 if TYPE_CHECKING:
     from rich.console import Console

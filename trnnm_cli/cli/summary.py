@@ -76,7 +76,7 @@ def show_mask_summary(terminal: Terminal, input: Path, result: "MaskResult") -> 
         {
             "found": what_was_found(result.found),
             "missing": percent(result.coverage.missing_rate),
-            "left alone": left_alone(result.coverage.void, result.coverage.samples),
+            "left alone": left_alone(result.coverage.excluded, result.coverage.samples),
             "damaged": streams.described(result.damaged) if result.damaged else None,
             "preview": str(result.preview or ""),
         },

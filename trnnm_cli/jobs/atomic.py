@@ -14,9 +14,9 @@ from typing import BinaryIO
 
 import filelock
 
+from trnnm_cli.core.shutdown import on_abort, uninterrupted
 from trnnm_cli.errors import OutputError
 from trnnm_cli.jobs import streams
-from trnnm_cli.shutdown import on_abort, uninterrupted
 
 LOCK = "lock"
 REMEDIES = {

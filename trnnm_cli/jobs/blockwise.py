@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from trnnm_cli.blocks import Area, Block, blocks
-from trnnm_cli.frames import Array, Frame, Marked, Mask
+from trnnm_cli.core.blocks import Area, Block, blocks
+from trnnm_cli.core.frames import Array, Frame, Mask, MaskedFrame
+from trnnm_cli.core.options import Progress
 from trnnm_cli.jobs.atomic import writing
 from trnnm_cli.jobs.job import Job, Options
 from trnnm_cli.jobs.media_io import Output
@@ -19,7 +20,6 @@ from trnnm_cli.masks.voids import Perimeter
 from trnnm_cli.media.formats import ARRAY_FORMATS
 from trnnm_cli.media.raster import Scratch
 from trnnm_cli.media.source import ImageFile, Source, Written
-from trnnm_cli.options import Progress
 from trnnm_cli.restore.block_restorer import BlockRestorer
 
 _UNPACKED, _RESTORED = 0.1, 0.9  # shares of the time
@@ -117,7 +117,7 @@ class BlockRun:
         empty = no_data(plane, self._source.sample_format)
         return np.zeros((*plane.shape[:2], 1), bool) if empty is None else empty
 
-    def _survey(self) -> Iterator[tuple[Block, Marked]]:
+    def _survey(self) -> Iterator[tuple[Block, MaskedFrame]]:
         finder = self._new_finder()
         return (
             (block, one) for block in self._blocks for one in finder.mark_block(self._frames(block), block)

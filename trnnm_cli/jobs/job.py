@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
+from trnnm_cli.core.options import FILES, WORK, check_values, declared, option, positive, take
 from trnnm_cli.errors import InputError, UsageError
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.atomic import clear_stale
@@ -13,7 +14,6 @@ from trnnm_cli.jobs.destinations import Destination, identity
 from trnnm_cli.jobs.report import Report, explain
 from trnnm_cli.masks.options import FORMS, MaskOptions, MaskSpec
 from trnnm_cli.media.formats import FORMATS, Encoding, Limits, Selection, format_named
-from trnnm_cli.options import FILES, WORK, check_values, declared, option, positive, take
 from trnnm_cli.restore.methods import MethodOptions
 from trnnm_cli.restore.stripe_options import StripeOptions
 

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from trnnm_cli.frames import Frame, Gaps, Mask, SampleFormat
+from trnnm_cli.core.frames import Frame, Gaps, Mask, SampleFormat
+from trnnm_cli.core.options import Progress
 from trnnm_cli.jobs.atomic import publish
 from trnnm_cli.jobs.destinations import Destination, Guard
 from trnnm_cli.jobs.job import Options
@@ -22,7 +23,6 @@ from trnnm_cli.masks.simulate import damaged
 from trnnm_cli.media.files import default_extension
 from trnnm_cli.media.formats import ARRAY_FORMATS, VIDEO_FORMATS, Encoding, usual_extension
 from trnnm_cli.media.source import ArraySource, Source, Written
-from trnnm_cli.options import Progress
 
 if TYPE_CHECKING:
     from trnnm_cli.jobs.page.recorder import Recorder
@@ -119,7 +119,9 @@ class _Survey:
                 )
                 self._per_plane |= not np.all(gaps.missing[1] == shared)
             declared = no_data(frame[0], self._source.sample_format)
-            self._plain_void |= bool(np.any(gaps.void[0] if declared is None else gaps.void[0] & ~declared))
+            self._plain_void |= bool(
+                np.any(gaps.excluded[0] if declared is None else gaps.excluded[0] & ~declared)
+            )
             self.coverage.add(frame, gaps)
             self._frames += 1
             total = self._source.frame_count

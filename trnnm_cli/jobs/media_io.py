@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from trnnm_cli.core.frames import Array, Frame
 from trnnm_cli.errors import InputError
-from trnnm_cli.frames import Array, Frame
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.atomic import Draft, scratch_for, temporary_folder, writing
 from trnnm_cli.jobs.destinations import (

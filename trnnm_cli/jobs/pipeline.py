@@ -7,12 +7,13 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
+from trnnm_cli.core.options import Progress
+from trnnm_cli.core.prefetch import ahead, frames_ahead
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.atomic import Draft, publish, writing
 from trnnm_cli.jobs.destinations import Guard, check_file_place, identity, report_beside
 from trnnm_cli.jobs.job import Job
 from trnnm_cli.jobs.media_io import Output, as_mask_files, open_masks, open_reference, open_source
-from trnnm_cli.jobs.overlap import ahead, frames_ahead
 from trnnm_cli.jobs.report import Report
 from trnnm_cli.jobs.scoring import Scorer
 from trnnm_cli.masks.finder import GapFinder
@@ -20,7 +21,6 @@ from trnnm_cli.media.convert import is_video
 from trnnm_cli.media.files import default_extension
 from trnnm_cli.media.formats import Encoding
 from trnnm_cli.media.source import ImageFile, Written
-from trnnm_cli.options import Progress
 
 if TYPE_CHECKING:
     from trnnm_cli.restore.restorer import Restorer

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from trnnm_cli.core.options import FILES, WORK, Progress, option
 from trnnm_cli.errors import InputError, OutputError, TrnnmError, UsageError
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.destinations import (
@@ -29,7 +30,6 @@ from trnnm_cli.jobs.page.document import is_own_page, names_page
 from trnnm_cli.jobs.report import Report
 from trnnm_cli.jobs.workers import Resources
 from trnnm_cli.media.formats import READ_ONLY_EXTENSIONS, format_named, is_sidecar, natural_order
-from trnnm_cli.options import FILES, WORK, Progress, option
 
 Name = str | os.PathLike[str]
 OWN_LABELS = (".restored", ".mask", ".preview", ".study")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image, ImageChops, ImageDraw, ImageFont, ImageOps
 
-from trnnm_cli.frames import Frame, SampleFormat
+from trnnm_cli.core.frames import Frame, SampleFormat
 from trnnm_cli.jobs.scoring import Scorer
 from trnnm_cli.media.source import ArraySource, Source
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
 
+from trnnm_cli.core.shutdown import on_abort, uninterrupted
 from trnnm_cli.errors import TrnnmError
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.atomic import drafting, publish, writing
 from trnnm_cli.jobs.destinations import check_file_place
 from trnnm_cli.restore.methods import SOLVER_OPTIONS
-from trnnm_cli.shutdown import on_abort, uninterrupted
 from trnnm_cli.version import __version__
 
 SCHEMA = 1

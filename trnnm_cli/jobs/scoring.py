@@ -8,8 +8,18 @@ from itertools import zip_longest
 
 import numpy as np
 
+from trnnm_cli.core.frames import (
+    Array,
+    Frame,
+    Gaps,
+    Mask,
+    MaskedFrame,
+    SampleFormat,
+    count_marked,
+    distinct,
+    share_of,
+)
 from trnnm_cli.errors import InputError
-from trnnm_cli.frames import Array, Frame, Gaps, Marked, Mask, SampleFormat, count_marked, distinct, share_of
 from trnnm_cli.jobs.media_io import check_size, count_error
 from trnnm_cli.masks.shapes import any_channel, subsampled, upsampled
 from trnnm_cli.masks.simulate import damaged
@@ -49,7 +59,7 @@ class Scorer:
         names = ("rse", "psnr", "ssim")
         return {name: getattr(self._comparer.comparison, name) if self._comparer else None for name in names}
 
-    def withhold_truth(self, marked: Iterable[Marked]) -> Iterator[Marked]:
+    def withhold_truth(self, marked: Iterable[MaskedFrame]) -> Iterator[MaskedFrame]:
         """Keeps each frame's truth for `score`, and does any simulated damage, so no solver sees it."""
         for (frame, gaps), truth in self._with_truths(iter(marked)):
             if self.truth is self.source:
@@ -63,22 +73,22 @@ class Scorer:
         for restored in frames:
             frame, gaps, truth = self._pending.popleft()
             if self._comparer and truth:
-                self._comparer.add(restored, truth, gaps.void)
+                self._comparer.add(restored, truth, gaps.excluded)
             if (share := share_of(gaps.missing[0])) > worst:
                 worst, self.example = share, Example(self.frame_count, frame, restored, truth)
             self.frame_count += 1
             yield self.count((frame, gaps), restored)
 
-    def count(self, marked: Marked, restored: Frame) -> Frame:
+    def count(self, marked: MaskedFrame, restored: Frame) -> Frame:
         """Adds a frame or a block to the sums. Returns it as it is to be written."""
         frame, gaps = marked
         self.coverage.add(frame, gaps)
         for new, old, missing in zip(restored, frame, gaps.missing, strict=True):
             rows = np.broadcast_to(distinct(missing).any(axis=(1, 2)), len(missing))
             self.changed += int(np.count_nonzero((new[rows] != old[rows]) & missing[rows]))
-        return (_still_invalid(restored[0], gaps.void[0]),) if self.source.has_mask_band else restored
+        return (_still_invalid(restored[0], gaps.excluded[0]),) if self.source.has_mask_band else restored
 
-    def _with_truths(self, marked: Iterator[Marked]) -> Iterator[tuple[Marked, Frame | None]]:
+    def _with_truths(self, marked: Iterator[MaskedFrame]) -> Iterator[tuple[MaskedFrame, Frame | None]]:
         if self.truth is None or self.truth is self.source:
             yield from ((item, item[0] if self.truth else None) for item in marked)
             return
@@ -95,7 +105,7 @@ class _Comparer:
     """Compares on the files' own samples where their layouts agree, and otherwise in 8-bit RGB."""
 
     def __init__(self, source: Source, truth: Source) -> None:
-        from trnnm_cli.metrics import Comparison
+        from trnnm_cli.core.metrics import Comparison
 
         self._source, self._truth = source, truth
         self._in_rgb = truth is not source and self._needs_rgb()
@@ -103,15 +113,15 @@ class _Comparer:
             (0, 255) if self._in_rgb else source.sample_format.value_range or self._true_range()
         )
 
-    def add(self, restored: Frame, truth: Frame, void: tuple[Mask, ...]) -> None:
+    def add(self, restored: Frame, truth: Frame, excluded: tuple[Mask, ...]) -> None:
         check_size(self._truth.name, truth[0].shape[:2], self._source.name, restored[0].shape[:2])
         if self._in_rgb:
-            unknown = any_channel(void[0]) | any_channel(self._unknown(truth[0]))
+            unknown = any_channel(excluded[0]) | any_channel(self._unknown(truth[0]))
             self.comparison.add(self._source.as_rgb(restored), self._truth.as_rgb(truth), unknown)
             return
         if _layout(restored) != _layout(truth):
             raise self._channel_error(restored, truth)
-        for plane, true_plane, void_plane in zip(restored, truth, void, strict=True):
+        for plane, true_plane, void_plane in zip(restored, truth, excluded, strict=True):
             self.comparison.add(
                 plane, self._rescaled(np.asarray(true_plane)), void_plane | self._unknown(true_plane)
             )
@@ -165,7 +175,7 @@ class Coverage:
 
     def __init__(self, sample_format: SampleFormat) -> None:
         self._sample_format = sample_format
-        self.samples = self.void = 0
+        self.samples = self.excluded = 0
         self._marked = self._area = 0
 
     @property
@@ -176,9 +186,9 @@ class Coverage:
     def add(self, frame: Frame, gaps: Gaps) -> None:
         self._area += frame[0].size
         self._marked += count_marked(whole_frame_mask(frame, gaps, self._sample_format), frame[0])
-        for plane, void in zip(frame, gaps.void, strict=True):
+        for plane, excluded in zip(frame, gaps.excluded, strict=True):
             self.samples += plane.size
-            self.void += count_marked(void, plane)
+            self.excluded += count_marked(excluded, plane)
 
 
 def whole_frame_mask(frame: Frame, gaps: Gaps, sample_format: SampleFormat) -> Mask:
@@ -192,5 +202,5 @@ def whole_frame_mask(frame: Frame, gaps: Gaps, sample_format: SampleFormat) -> M
     return np.broadcast_to(luma, (*frame[0].shape[:2], 1))
 
 
-def _still_invalid(plane: Array, void: Mask) -> Array:
-    return np.ma.array(plane, mask=np.broadcast_to(void, plane.shape))
+def _still_invalid(plane: Array, excluded: Mask) -> Array:
+    return np.ma.array(plane, mask=np.broadcast_to(excluded, plane.shape))

@@ -20,8 +20,9 @@ import numpy as np
 from PIL import Image
 from scipy.linalg import norm
 
+from trnnm_cli.core.frames import Frame, Gaps, SampleFormat
+from trnnm_cli.core.options import Progress
 from trnnm_cli.errors import InputError, OutputError, UsageError
-from trnnm_cli.frames import Frame, Gaps, SampleFormat
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.atomic import save, scratch_for
 from trnnm_cli.jobs.destinations import Guard, entries_of, make_writable_folder
@@ -34,7 +35,6 @@ from trnnm_cli.jobs.workers import Resources
 from trnnm_cli.masks.finder import GapFinder
 from trnnm_cli.media.colour import usable
 from trnnm_cli.media.source import Source
-from trnnm_cli.options import Progress
 from trnnm_cli.restore.methods import METHODS, MethodOptions
 from trnnm_cli.restore.restorer import Restorer
 from trnnm_cli.version import __version__

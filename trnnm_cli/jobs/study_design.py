@@ -6,10 +6,10 @@ from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+from trnnm_cli.core.options import flag
 from trnnm_cli.errors import UsageError
 from trnnm_cli.jobs.job import Options
 from trnnm_cli.jobs.report import explain
-from trnnm_cli.options import flag
 from trnnm_cli.restore.methods import METHODS, SOLVER_OPTIONS, MethodOptions
 
 DEFAULT_RATES = (0.1, 0.3, 0.5)

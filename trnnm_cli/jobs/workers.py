@@ -14,9 +14,9 @@ from multiprocessing import Pipe
 from time import monotonic
 from typing import Any, Protocol, Self, TypeVar
 
+from trnnm_cli.core.options import WORK, Progress, check_values, option, whole
+from trnnm_cli.core.shutdown import abort, on_abort, stop_signals, uninterrupted
 from trnnm_cli.errors import TrnnmError, UsageError
-from trnnm_cli.options import WORK, Progress, check_values, option, whole
-from trnnm_cli.shutdown import abort, on_abort, stop_signals, uninterrupted
 
 GRACE_SECONDS = 0.7
 WORKER_ENVIRONMENT = {

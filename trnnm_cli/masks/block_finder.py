@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from trnnm_cli.blocks import Block
-from trnnm_cli.frames import Frame, Gaps, Marked, Mask, SampleFormat
+from trnnm_cli.core.blocks import Block
+from trnnm_cli.core.frames import Frame, Gaps, Mask, MaskedFrame, SampleFormat
 from trnnm_cli.masks.finder import GapFinder, placed_mask
 from trnnm_cli.masks.finding import NOTHING, Finding, FindingSummary, Site
 from trnnm_cli.masks.mask_file import LargeMask
@@ -35,7 +35,7 @@ class BlockFinder(GapFinder):
         self.warnings += (text for mask in self._large_masks.values() for text in mask.warnings)
         self._counts: dict[int, Counter[str]] = {}
 
-    def mark_block(self, frames: Iterable[Frame], block: Block) -> Iterator[Marked]:
+    def mark_block(self, frames: Iterable[Frame], block: Block) -> Iterator[MaskedFrame]:
         """For the frames of the block's window."""
         self._block = block
         return self._marks(frames)

@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
-from trnnm_cli.frames import Mask
+from trnnm_cli.core.frames import Mask
 from trnnm_cli.masks.finding import MOST_SITES, TOO_WIDE, UNEVEN, Site
 
 PROTECTED = "protected"
@@ -32,10 +32,10 @@ class DamageLog:
         for site in sites:
             x, y, width, height = site.box
             filled = missing[y : y + height, x : x + width]
-            is_repaired = filled.any(axis=2).all() if site.spared else filled.any()
+            is_repaired = filled.any(axis=2).all() if site.skip_reason else filled.any()
             log = self._repaired if is_repaired else self._left
             box = x + self.origin[0], y + self.origin[1], width, height
-            site = replace(site, box=box, spared=None if is_repaired else site.spared or PROTECTED)
+            site = replace(site, box=box, skip_reason=None if is_repaired else site.skip_reason or PROTECTED)
             if site in log and log[site][-1][1] >= frame - 1:
                 log[site][-1][1] = frame
             elif site in log or len(log) < MOST_SITES:
@@ -48,23 +48,23 @@ class DamageLog:
                 "kind": site.kind,
                 "box": list(site.box),
                 "frames": frames,
-                "repaired": not site.spared,
-                "reason": site.spared,
+                "repaired": not site.skip_reason,
+                "reason": site.skip_reason,
             }
             for site, frames in [*self._left.items(), *self._repaired.items()][:MOST_SITES]
         ]
 
     def widest(self) -> str | None:
         """The place of the largest hole that was too wide to fill."""
-        holes = [site for site in self._left if site.spared == TOO_WIDE]
+        holes = [site for site in self._left if site.skip_reason == TOO_WIDE]
         return _mask_for(max(holes, key=_area)) if holes else None
 
     def warnings(self) -> list[str]:
         """One for each reason why a search has spared something."""
         by_reason = defaultdict(list)
         for site in self._left:
-            if site.spared not in (PROTECTED, TOO_WIDE):
-                by_reason[site.spared].append(site)
+            if site.skip_reason not in (PROTECTED, TOO_WIDE):
+                by_reason[site.skip_reason].append(site)
         return [self._warning(sorted(sites, key=_area, reverse=True)) for sites in by_reason.values()]
 
     def _warning(self, sites: list[Site]) -> str:
@@ -79,9 +79,9 @@ class DamageLog:
         remedy = f"{options} fills {them}"
         if len(sites) > NAMED:
             remedy = f"{options} fills the largest, and the report lists the rest"
-        if first.spared == UNEVEN:
+        if first.skip_reason == UNEVEN:
             remedy = f"--destripe evens them out, or {remedy}"
-        return f"left {what} alone ({first.spared}); {remedy}"
+        return f"left {what} alone ({first.skip_reason}); {remedy}"
 
 
 def _area(site: Site) -> int:

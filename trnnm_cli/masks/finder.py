@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from trnnm_cli.blocks import Area
+from trnnm_cli.core.blocks import Area
+from trnnm_cli.core.frames import Frame, Gaps, Mask, MaskedFrame, SampleFormat, share_of
 from trnnm_cli.errors import InputError
-from trnnm_cli.frames import Frame, Gaps, Marked, Mask, SampleFormat, share_of
 from trnnm_cli.masks import samples
 from trnnm_cli.masks.damage_log import DamageLog
 from trnnm_cli.masks.finding import NOTHING, TOO_WIDE, Finding, FindingSummary, counted, sites_in
@@ -54,12 +54,12 @@ class GapFinder:
             if spec.kind == "alpha" and not sample_format.alpha:
                 raise InputError(f"{spec.flag} alpha needs an input with transparency; try auto or value:0")
 
-    def mark(self, frames: Iterable[Frame]) -> Iterator[Marked]:
+    def mark(self, frames: Iterable[Frame]) -> Iterator[MaskedFrame]:
         """Yields each frame with its gaps. Raises InputError if a mask does not fit the frames."""
         yield from self._marks(frames)
         self.conclude()
 
-    def _marks(self, frames: Iterable[Frame]) -> Iterator[Marked]:
+    def _marks(self, frames: Iterable[Frame]) -> Iterator[MaskedFrame]:
         options = self._options
         specs, chosen = [*options.marking, *options.protecting], options.frame_ranges()
         copies = _copies(frames, len(specs) + 1)
@@ -147,7 +147,7 @@ class GapFinder:
         holes = samples.transparent(np.asarray(frame[0]))
         return Finding(holes, counted("transparent pixel", holes), make_opaque=True)
 
-    def _marked(self, frame: Frame, findings: list[Finding], protected: Mask) -> tuple[Marked, Mask]:
+    def _marked(self, frame: Frame, findings: list[Finding], protected: Mask) -> tuple[MaskedFrame, Mask]:
         """The frame with its gaps, and the holes that were too wide to fill."""
         empty = samples.no_data(frame[0], self._sample_format)
         frame = _unmasked(frame)
@@ -157,20 +157,20 @@ class GapFinder:
             for finding, too_wide in zip(findings, wide, strict=True)
         ]
         missing = _without(_union(parts), protected)
-        void = too_wide = _without(_without(_union(wide), missing), protected)
+        excluded = too_wide = _without(_without(_union(wide), missing), protected)
         if not self._options.fringes:  # which mends the rims of gaps instead
             unusable = _union(finding.unusable for finding in findings)
-            void = _union([void, _without(_without(unusable, missing), protected)])
+            excluded = _union([excluded, _without(_without(unusable, missing), protected)])
         if empty is not None:
             if self._options.simulated:  # there is no truth to compare with
                 missing = missing & ~empty
-            void = _union([void, _without(empty, missing)])
+            excluded = _union([excluded, _without(empty, missing)])
         transparent = _union(
             part for part, finding in zip(parts, findings, strict=True) if finding.make_opaque
         )
         frame, missing = self._made_opaque(frame, missing, _without(transparent, protected))
         gaps = Gaps(
-            _by_plane(missing, frame, self._sample_format), _by_plane(void, frame, self._sample_format)
+            _by_plane(missing, frame, self._sample_format), _by_plane(excluded, frame, self._sample_format)
         )
         if self._options.fringes:
             gaps = self._with_fringes(gaps, _joined(findings))
@@ -206,9 +206,9 @@ class GapFinder:
 
     def _with_fringes(self, gaps: Gaps, finding: Finding) -> Gaps:
         if len(gaps.missing) > 1:
-            return replace(gaps, missing=(gaps.missing[0], dilated(gaps.missing[1], 1) & ~gaps.void[1]))
+            return replace(gaps, missing=(gaps.missing[0], dilated(gaps.missing[1], 1) & ~gaps.excluded[1]))
         is_rgb = self._sample_format.colour == "rgb"
-        return replace(gaps, has_fringes=is_rgb and finding.inexact and not gaps.void[0].any())
+        return replace(gaps, has_fringes=is_rgb and finding.inexact and not gaps.excluded[0].any())
 
     def _left_alone(self) -> str:
         place = f", the largest within {self._log.widest()}" if self._log.widest() else ""

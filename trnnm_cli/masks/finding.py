@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from trnnm_cli.frames import Mask
+from trnnm_cli.core.frames import Mask
 from trnnm_cli.masks.options import WITH_FRINGES
 from trnnm_cli.masks.shapes import any_channel
 
@@ -24,7 +24,7 @@ class Site:
     kind: str
     box: tuple[int, int, int, int]
     """X, Y, width and height."""
-    spared: str | None = None
+    skip_reason: str | None = None
     """Why it is left alone, if it is."""
 
 
@@ -52,7 +52,7 @@ class Finding:
     """There is impulse noise, which the mask does not cover."""
 
 
-def sites_in(kind: str, mask: Mask, spared: str | None = None) -> tuple[Site, ...]:
+def sites_in(kind: str, mask: Mask, skip_reason: str | None = None) -> tuple[Site, ...]:
     """A site for each connected part of an (H, W, C) mask."""
     if not mask.any():
         return ()
@@ -60,7 +60,9 @@ def sites_in(kind: str, mask: Mask, spared: str | None = None) -> tuple[Site, ..
 
     labels, count = ndimage.label(any_channel(mask)[..., 0], np.ones((3, 3)))
     parts = ndimage.find_objects(labels, min(count, MOST_SITES))
-    return tuple(Site(kind, (x.start, y.start, x.stop - x.start, y.stop - y.start), spared) for y, x in parts)
+    return tuple(
+        Site(kind, (x.start, y.start, x.stop - x.start, y.stop - y.start), skip_reason) for y, x in parts
+    )
 
 
 def counted(noun: str, holes: Mask) -> dict[str, int]:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from trnnm_cli.blocks import Area
+from trnnm_cli.core.blocks import Area
+from trnnm_cli.core.frames import Array, Frame, Mask, SampleFormat, is_nodata, luma
 from trnnm_cli.errors import InputError
-from trnnm_cli.frames import Array, Frame, Mask, SampleFormat, is_nodata, luma
 from trnnm_cli.masks.samples import colours
 from trnnm_cli.masks.shapes import any_channel, over_channels
 

@@ -6,8 +6,8 @@ import sys
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from trnnm_cli.core.options import MASK, SIMULATED, check_values, flag, option, share, whole
 from trnnm_cli.errors import UsageError
-from trnnm_cli.options import MASK, SIMULATED, check_values, flag, option, share, whole
 
 Kind = Literal[
     "auto", "specks", "stripes", "pixels", "nodata", "alpha", "value", "rows", "columns", "box", "file"

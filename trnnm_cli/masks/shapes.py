@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 
-from trnnm_cli.frames import Array, ChromaGrid, Mask
+from trnnm_cli.core.frames import Array, ChromaGrid, Mask
 
 
 def sliding(operation: np.ufunc, values: Array, length: int, axis: int) -> Array:

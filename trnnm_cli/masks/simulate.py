@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Frame, Gaps, Mask, SampleFormat
+from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, SampleFormat
 from trnnm_cli.masks.options import MaskOptions
 
 

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from trnnm_cli.blocks import Area, Block
-from trnnm_cli.frames import Mask
+from trnnm_cli.core.blocks import Area, Block
+from trnnm_cli.core.frames import Mask
 from trnnm_cli.masks.shapes import any_channel, covered_by_squares, dilated, surrounds
 
 WIDEST_GAP = 64

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from trnnm_cli.axes import Axes
-from trnnm_cli.blocks import Area
+from trnnm_cli.core.axes import Axes
+from trnnm_cli.core.blocks import Area
+from trnnm_cli.core.frames import Array, SampleFormat, is_nodata
 from trnnm_cli.errors import InputError, UsageError
-from trnnm_cli.frames import Array, SampleFormat, is_nodata
 from trnnm_cli.media.colour import range_of
 from trnnm_cli.media.palettes import differs
 from trnnm_cli.media.raster import Raster, Scratch
@@ -32,24 +32,24 @@ class ArrayFile(ImageFile):
     axes: Axes
     _bounds: tuple[float, float] | None = None
     """What the file declares valid."""
-    _may_round = False
+    may_round = False
     """A filter may change what is written."""
 
     @abstractmethod
-    def _opened(self, path: Path, *, writable: bool = False) -> AbstractContextManager[Any]:
+    def opened(self, path: Path, *, writable: bool = False) -> AbstractContextManager[Any]:
         """The stored array of this file or a copy, which takes a tuple of slices."""
 
-    def _copy(self, path: Path) -> None:
+    def copy_to(self, path: Path) -> None:
         shutil.copyfile(self.path, path)
 
-    def _finish(self, path: Path) -> tuple[str, ...]:
+    def finish(self, path: Path) -> tuple[str, ...]:
         """Brings the rest of a changed copy up to date. Returns notes."""
         return ()
 
-    def _from_stored(self, stored: Array) -> Array:
+    def from_stored(self, stored: Array) -> Array:
         return stored.astype(self.dtype, copy=False)
 
-    def _to_stored(self, samples: Array) -> Array:
+    def to_stored(self, samples: Array) -> Array:
         return samples
 
     def _choose(self, names: Sequence[str], likely: Sequence[str]) -> str:
@@ -101,10 +101,10 @@ class ArrayFile(ImageFile):
 
     def _read(self, array: Any, key: tuple[slice, ...]) -> Array:
         with reading(self.name):
-            return self._from_stored(np.asarray(array[key]))
+            return self.from_stored(np.asarray(array[key]))
 
-    def _decode(self) -> Iterator[Array]:
-        with self._opened(self.path) as array:
+    def decode(self) -> Iterator[Array]:
+        with self.opened(self.path) as array:
             for key in self._batches():
                 yield from map(self._masked, self.axes.to_clip(self._read(array, key)))
 
@@ -133,16 +133,16 @@ class ArrayFile(ImageFile):
     @contextmanager
     def _editing(self, copy: Path | None) -> Iterator["_ArrayEditor"]:
         if copy:
-            self._copy(copy)
+            self.copy_to(copy)
         with (
-            self._opened(self.path) as old,
-            self._opened(copy, writable=True) if copy else nullcontext() as new,
+            self.opened(self.path) as old,
+            self.opened(copy, writable=True) if copy else nullcontext() as new,
         ):
             editor = _ArrayEditor(self, old, new)
             yield editor
         editor.notes = ("The array's own lossy filter has changed known samples.",) * editor.lossy
         if copy and editor.has_changed:
-            editor.notes += self._finish(copy)
+            editor.notes += self.finish(copy)
 
 
 class _ArrayEditor(Raster):
@@ -176,9 +176,9 @@ class _ArrayEditor(Raster):
             return
         if file._bounds:
             new = np.where(changed, new.clip(*file._bounds), new).astype(new.dtype)
-        self._new[key] = file._to_stored(new)
+        self._new[key] = file.to_stored(new)
         self.has_changed = True
-        if file._may_round:
+        if file.may_round:
             self.lossy |= bool((differs(file._read(self._new, key), old) & ~changed).any())
 
 

@@ -8,8 +8,8 @@ import imagecodecs
 import numpy as np
 from PIL.BmpImagePlugin import BmpImageFile
 
+from trnnm_cli.core.frames import Array
 from trnnm_cli.errors import OutputError
-from trnnm_cli.frames import Array
 from trnnm_cli.media.colour import samples_of
 from trnnm_cli.media.metadata import Metadata, to_density, to_dpi
 from trnnm_cli.media.palettes import BitFields, Palette, pack_rows, unpack_rows
@@ -24,7 +24,7 @@ _FILE_SIZE, _INFO, _COMPRESSION, _DENSITY, _MASKS, _COLOUR_SPACE, _PROFILE = 2, 
 class Bmp(ImageFile):
     format = "bmp"
 
-    def _read_header(self) -> None:
+    def read_header(self) -> None:
         size = self.path.stat().st_size
         with self.path.open("rb") as file:
             start, self._info_size = struct.unpack("<10xII", read_exactly(file, _INFO + 4))
@@ -82,14 +82,14 @@ class Bmp(ImageFile):
         offset, length = struct.unpack_from("<II", self._head, _PROFILE)
         return _INFO + offset, min(length, self.path.stat().st_size)
 
-    def _read_metadata(self) -> Metadata:
+    def read_metadata(self) -> Metadata:
         across, down = struct.unpack_from("<ii", self._head, _DENSITY) if self._info_size > 12 else (0, 0)
         start, length = self._profile_place()
         with self.path.open("rb") as file:
             file.seek(start)
             return Metadata(icc=file.read(length), dpi=(to_dpi(across), to_dpi(down)) if across else None)
 
-    def _decode(self) -> Iterator[Array]:
+    def decode(self) -> Iterator[Array]:
         if self._compression in _RUN_LENGTHS:
             with self.path.open("rb") as file:
                 yield samples_of(BmpImageFile(file))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from PIL import Image
 
-from trnnm_cli.frames import Array, Mask, SampleFormat, is_nodata
+from trnnm_cli.core.frames import Array, Mask, SampleFormat, is_nodata
 
 COLOUR_CHANNELS = {"grey": 1, "rgb": 3, "yuv": 3, "lab": 3, "cmyk": 4}
 

@@ -3,19 +3,20 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from importlib import import_module
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from trnnm_cli.core.frames import Array, Frame, SampleFormat
 from trnnm_cli.errors import UsageError
-from trnnm_cli.frames import Array, Frame, SampleFormat
 from trnnm_cli.media.arrays import SCIENCE_LIBRARIES
 from trnnm_cli.media.colour import COLOUR_CHANNELS, cmyk_to_srgb, rescale, straighten, to_rgb8
 from trnnm_cli.media.formats import ARRAY_FORMATS, IMAGE_FORMATS
 from trnnm_cli.media.metadata import FIELD_NAMES, Metadata, orientation_in, to_stored
-from trnnm_cli.media.source import ArraySource, Content, ImageFile, Source, Written, write_new
+from trnnm_cli.media.source import ArraySource, Content, ImageFile, Source, Written
 
 _KEEP_MEASUREMENTS = "write .tif or .npy, or look at it with --preview"
 _PLAUSIBLE_DPI = (0.01, 1e7)
@@ -265,3 +266,10 @@ def peek(frames: Iterable[Frame]) -> tuple[Frame, Iterator[Frame]]:
     rest = iter(frames)
     first = next(rest)
     return first, chain([first], rest)
+
+
+def write_new(format: str, content: Content, frames: Iterator[Array], path: Path) -> Written:
+    """Writes a picture file from scratch. A format's module is loaded only when a file needs it."""
+    module = import_module(f"trnnm_cli.media.{IMAGE_FORMATS[format].module}")
+    written: Written = module.write(content, frames, path)
+    return written

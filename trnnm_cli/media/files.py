@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+from trnnm_cli.core.frames import Frame
 from trnnm_cli.errors import UsageError
-from trnnm_cli.frames import Frame
 from trnnm_cli.media.arrays import SCIENCE_LIBRARIES, science_library
 from trnnm_cli.media.convert import Conversion, is_video, lossless_format, peek, write_image
 from trnnm_cli.media.formats import (
@@ -17,8 +17,9 @@ from trnnm_cli.media.formats import (
     Limits,
     Selection,
 )
+from trnnm_cli.media.registry import open_image, sniff
 from trnnm_cli.media.sequence import Sequence
-from trnnm_cli.media.source import ImageFile, Source, Written, open_image, reading, sniff
+from trnnm_cli.media.source import ImageFile, Source, Written, reading
 
 
 def open_media(

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from trnnm_cli.frames import Array, is_nodata
+from trnnm_cli.core.frames import Array, is_nodata
 from trnnm_cli.media.arrays import ArrayFile, science_library, whole_array
 from trnnm_cli.media.metadata import Metadata
 from trnnm_cli.media.raster import MappedArray
@@ -27,7 +27,7 @@ _LIKELY_RATIO = 20_000
 class Fits(ArrayFile):
     format = "fits"
 
-    def _read_header(self) -> None:
+    def read_header(self) -> None:
         self._fits = science_library("astropy.io.fits", self.name)
         with self.path.open("rb") as file:
             self._is_zipped = file.read(2) == b"\x1f\x8b"
@@ -73,10 +73,10 @@ class Fits(ArrayFile):
         self.limits.check_backing(
             self.name, np.prod(self._shape, dtype=object) * self.dtype.itemsize, size * _LIKELY_RATIO
         )
-        with self._opened(self.path):
+        with self.opened(self.path):
             pass
 
-    def _read_metadata(self) -> Metadata:
+    def read_metadata(self) -> Metadata:
         return Metadata(others=("the headers and other extensions", *["BSCALE and BZERO"] * self._is_scaled))
 
     @contextmanager
@@ -88,7 +88,7 @@ class Fits(ArrayFile):
             )
 
     @contextmanager
-    def _opened(self, path: Path, *, writable: bool = False) -> Iterator[Any]:
+    def opened(self, path: Path, *, writable: bool = False) -> Iterator[Any]:
         if not self._is_tiled and (writable or not self._is_zipped):
             yield MappedArray(path, self._stored, self._offset, self._shape)
             return
@@ -98,21 +98,21 @@ class Fits(ArrayFile):
             self._tiles = data
         yield data
 
-    def _from_stored(self, stored: Array) -> Array:
+    def from_stored(self, stored: Array) -> Array:
         return (
             stored.astype(self.dtype, copy=False) ^ self.dtype.type(self._zero)
             if self._zero
-            else super()._from_stored(stored)
+            else super().from_stored(stored)
         )
 
-    def _to_stored(self, samples: Array) -> Array:
+    def to_stored(self, samples: Array) -> Array:
         return (samples ^ self.dtype.type(self._zero)).view(self._stored.name) if self._zero else samples
 
-    def _copy(self, path: Path) -> None:
+    def copy_to(self, path: Path) -> None:
         with (gzip.open if self._is_zipped else open)(self.path, "rb") as old, path.open("wb") as new:
             shutil.copyfileobj(old, new)
 
-    def _finish(self, path: Path) -> tuple[str, ...]:
+    def finish(self, path: Path) -> tuple[str, ...]:
         """Puts in the new tiles, if there are any, and renews the checksums that the header has."""
         notes = self._replace_tiles(path) if self._is_tiled else ()
         with self._hdus(path, disable_image_compression=True) as raw, path.open("r+b") as file:

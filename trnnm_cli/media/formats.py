@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from trnnm_cli.core.options import FILES, VIDEO, option
 from trnnm_cli.errors import InputError
-from trnnm_cli.options import FILES, VIDEO, option
 
 
 @dataclass(frozen=True)

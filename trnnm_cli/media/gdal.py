@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask, is_nodata
+from trnnm_cli.core.frames import Array, Mask, is_nodata
 from trnnm_cli.media.colour import range_of
 from trnnm_cli.media.formats import sidecars_of
 

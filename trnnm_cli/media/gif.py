@@ -17,7 +17,7 @@ import numpy as np
 from PIL import GifImagePlugin, Image
 from PIL.GifImagePlugin import GifImageFile
 
-from trnnm_cli.frames import Array, Frame
+from trnnm_cli.core.frames import Array, Frame
 from trnnm_cli.media.colour import image_of, samples_of
 from trnnm_cli.media.metadata import Metadata, comment_text
 from trnnm_cli.media.palettes import Palette, colour_keys, key_colours
@@ -204,7 +204,7 @@ class Gif(ImageFile):
 
     format = "gif"
 
-    def _read_header(self) -> None:
+    def read_header(self) -> None:
         with self.path.open("rb") as file:
             self._outline = outline = read_outline(file)
             count = len(outline.durations)
@@ -228,7 +228,7 @@ class Gif(ImageFile):
             channels = 3  # Transparency only marks what stays from the frame before.
         self._declare((outline.height, outline.width, channels), "u1", picture_format(channels, 255), count)
 
-    def _read_metadata(self) -> Metadata:
+    def read_metadata(self) -> Metadata:
         outline, known = self._outline, (COMMENT, LOOP, XMP, ICC)
         repeats = [int.from_bytes(loop[1:3], "little") for loop in outline.payloads(LOOP)]
         return Metadata(
@@ -274,7 +274,7 @@ class Gif(ImageFile):
                     canvas[part.box] = blank(part) if part.disposal == _CLEAR else shown[part.box]
                 yield shown
 
-    def _decode(self) -> Iterator[Array]:
+    def decode(self) -> Iterator[Array]:
         if self.is_clip:
             yield from (picture[..., : self.channels] for picture in self._composed())
             return

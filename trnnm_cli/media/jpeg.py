@@ -7,7 +7,7 @@ from typing import Literal
 
 from PIL.JpegImagePlugin import JpegImageFile
 
-from trnnm_cli.frames import Array, SampleFormat
+from trnnm_cli.core.frames import Array, SampleFormat
 from trnnm_cli.media.colour import image_of, samples_of
 from trnnm_cli.media.metadata import EXIF_PREFIX, Metadata, comment_text, orientation_in, to_stored
 from trnnm_cli.media.source import Content, ImageFile, Written
@@ -36,7 +36,7 @@ _PIXELS_PER_BYTE = 512  # A block of 64 pixels takes at least one bit.
 class Jpeg(ImageFile):
     format = "jpeg"
 
-    def _read_header(self) -> None:
+    def read_header(self) -> None:
         with self.path.open("rb") as file:
             image = JpegImageFile(file)
         self._info, self._segments = image.info, image.applist
@@ -47,7 +47,7 @@ class Jpeg(ImageFile):
         most = self.path.stat().st_size * _PIXELS_PER_BYTE
         self.limits.check_backing(self.name, self.height * self.width * self.channels, most * self.channels)
 
-    def _read_metadata(self) -> Metadata:
+    def read_metadata(self) -> Metadata:
         others = [f"the {marker} segment" for marker, _ in self._private_segments()]
         return Metadata(
             icc=self._info.get("icc_profile") or b"",
@@ -73,7 +73,7 @@ class Jpeg(ImageFile):
             if name != "COM" and not body.startswith(_UNDERSTOOD)
         ]
 
-    def _decode(self) -> Iterator[Array]:
+    def decode(self) -> Iterator[Array]:
         with self.path.open("rb") as file:
             samples = samples_of(JpegImageFile(file))
         yield samples

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 
 ORIENTATION_TAG = 274
 EXIF_PREFIX = b"Exif\0\0"

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.media.arrays import ArrayFile, science_library, whole_array
 from trnnm_cli.media.metadata import Metadata
 from trnnm_cli.media.source import Content, Written
@@ -42,14 +42,14 @@ class _Variable:
 class _Dataset(ArrayFile):
     """One of a file's named arrays."""
 
-    _may_round = True
+    may_round = True
 
     @abstractmethod
-    def _variables(self) -> dict[str, _Variable]:
+    def variables(self) -> dict[str, _Variable]:
         """By their paths, coordinates and all."""
 
-    def _read_header(self) -> None:
-        variables = self._variables()
+    def read_header(self) -> None:
+        variables = self.variables()
         names = [name for name, one in variables.items() if one.dtype.kind in "biuf" and len(one.shape) > 1]
         texts = (str(one.attributes.get(key, "")) for one in variables.values() for key in _REFERENCES)
         auxiliary = {*_COORDINATES, *" ".join(texts).split()}
@@ -85,10 +85,10 @@ class _Dataset(ArrayFile):
             fits = (held == values) | (held.astype(self._stored) == values) | (self.dtype.kind == "f")
         return np.asarray(held[fits])
 
-    def _to_stored(self, samples: Array) -> Array:
+    def to_stored(self, samples: Array) -> Array:
         return samples.astype(self._stored, copy=False)
 
-    def _read_metadata(self) -> Metadata:
+    def read_metadata(self) -> Metadata:
         packing = ["scale_factor and add_offset"] * self._is_packed
         return Metadata(others=("the attributes, coordinates and other variables", *packing))
 
@@ -96,7 +96,7 @@ class _Dataset(ArrayFile):
 class Netcdf(_Dataset):
     format = "netcdf"
 
-    def _variables(self) -> dict[str, _Variable]:
+    def variables(self) -> dict[str, _Variable]:
         def walk(group: Any) -> Iterator[tuple[str, _Variable]]:
             for name, one in group.variables.items():
                 attributes = dict(one.__dict__)
@@ -121,7 +121,7 @@ class Netcdf(_Dataset):
         return variables
 
     @contextmanager
-    def _opened(self, path: Path, *, writable: bool = False) -> Iterator[Any]:
+    def opened(self, path: Path, *, writable: bool = False) -> Iterator[Any]:
         with _netcdf(path, "r+" if writable else "r", self.name) as dataset:
             variable = dataset[self._variable]
             variable.set_auto_maskandscale(False)
@@ -131,7 +131,7 @@ class Netcdf(_Dataset):
 class Hdf5(_Dataset):
     format = "hdf5"
 
-    def _variables(self) -> dict[str, _Variable]:
+    def variables(self) -> dict[str, _Variable]:
         h5py, variables = science_library("h5py", self.name), {}
 
         def visit(name: str, one: Any) -> None:
@@ -153,7 +153,7 @@ class Hdf5(_Dataset):
         return variables
 
     @contextmanager
-    def _opened(self, path: Path, *, writable: bool = False) -> Iterator[Any]:
+    def opened(self, path: Path, *, writable: bool = False) -> Iterator[Any]:
         with science_library("h5py", self.name).File(path, "r+" if writable else "r", locking=False) as file:
             yield file[self._variable]
 

@@ -9,9 +9,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy_format
 
-from trnnm_cli.axes import Axes, likelier_axes
+from trnnm_cli.core.axes import Axes, likelier_axes
+from trnnm_cli.core.frames import Array
 from trnnm_cli.errors import InputError, OutputError
-from trnnm_cli.frames import Array
 from trnnm_cli.media.arrays import ArrayFile
 from trnnm_cli.media.raster import MappedArray
 from trnnm_cli.media.source import Content, Written
@@ -20,7 +20,7 @@ from trnnm_cli.media.source import Content, Written
 class Npy(ArrayFile):
     format = "npy"
 
-    def _read_header(self) -> None:
+    def read_header(self) -> None:
         with self.path.open("rb") as file:
             old = npy_format.read_magic(file) == (1, 0)
             read = npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0
@@ -35,7 +35,7 @@ class Npy(ArrayFile):
         if not given and (warning := likelier_axes(array, shape)):
             self.warnings = (warning,)
 
-    def _opened(self, path: Path, *, writable: bool = False) -> AbstractContextManager[MappedArray]:
+    def opened(self, path: Path, *, writable: bool = False) -> AbstractContextManager[MappedArray]:
         return nullcontext(MappedArray(path, *self._layout))
 
 

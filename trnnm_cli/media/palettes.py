@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import imagecodecs
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.media.colour import row_blocks
 
 

@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.media import png_chunks as chunks
 from trnnm_cli.media.metadata import EXIF_PREFIX, Metadata, orientation_in, to_stored
 from trnnm_cli.media.palettes import Coding, ColourKey, Palette
@@ -86,7 +86,7 @@ class Canvas:
 class Png(ImageFile):
     format = "png"
 
-    def _read_header(self) -> None:
+    def read_header(self) -> None:
         with self.path.open("rb") as file:
             walk = chunks.walk(file)
             self._header = header = _checked_header(next(walk), file)
@@ -134,7 +134,7 @@ class Png(ImageFile):
             return channels + 1, peak
         return channels, peak
 
-    def _read_metadata(self) -> Metadata:
+    def read_metadata(self) -> Metadata:
         with self.path.open("rb") as file:
             metadata = from_chunks((chunk.kind, chunk.body(file)) for chunk in self._kept)
         durations = tuple(
@@ -143,7 +143,7 @@ class Png(ImageFile):
         )
         return replace(metadata, durations=durations if self.is_clip else (), plays=self._plays)
 
-    def _decode(self) -> Iterator[Array]:
+    def decode(self) -> Iterator[Array]:
         canvas = self._canvas()
         with self.path.open("rb") as file:
             for picture in self._pictures:

@@ -10,7 +10,7 @@ from typing import IO, Any, NamedTuple
 import imagecodecs
 import numpy as np
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.media.metadata import EXIF_PREFIX, Metadata, to_density, to_dpi
 from trnnm_cli.media.palettes import pack_rows
 from trnnm_cli.media.source import read_exactly

@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.media.colour import row_blocks
 from trnnm_cli.media.metadata import Metadata, comment_text
 from trnnm_cli.media.palettes import pack_rows, unpack_rows
@@ -26,7 +26,7 @@ _KINDS = (_BITMAP, _GREYMAP, _PIXMAP)
 class Pnm(ImageFile):
     format = "pnm"
 
-    def _read_header(self) -> None:
+    def read_header(self) -> None:
         with self.path.open("rb") as file:
             start = file.read(_MAX_HEADER_BYTES)
             magic = int(start[1:2])
@@ -48,11 +48,11 @@ class Pnm(ImageFile):
             if not self._plain and re.match(rb"\s*P[1-6]\s", file.read(8)):
                 raise Unsupported("several pictures in one PNM file")
 
-    def _read_metadata(self) -> Metadata:
+    def read_metadata(self) -> Metadata:
         comments = (comment[1:].strip() for comment in re.findall(_COMMENT, self._head))
         return Metadata(text=comment_text(b"\n".join(comments)))
 
-    def _decode(self) -> Iterator[Array]:
+    def decode(self) -> Iterator[Array]:
         values = self._plain_values() if self._plain else self._binary_values()
         if values.min() < 0 or values.max() > self._peak:
             raise ValueError(f"a sample lies outside 0 to {self._peak}")

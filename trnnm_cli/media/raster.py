@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from trnnm_cli.blocks import Area, spans
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.blocks import Area, spans
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.media.palettes import differs
 
 Key = tuple[slice, ...] | slice
@@ -27,7 +27,7 @@ class Raster(ABC):
 
     @abstractmethod
     def read(self, frame: int, area: Area) -> Array:
-        """As `_decode` would give it. What was written makes no difference."""
+        """As `decode` would give it. What was written makes no difference."""
 
     @abstractmethod
     def write(self, frame: int, area: Area, samples: Array) -> None:
@@ -97,7 +97,7 @@ class Scratch:
         return MappedArray(path, np.dtype(dtype), 0, shape)
 
 
-class Revision:
+class CopyOnWriteArray:
     """A (height, width, channels) array on disk, whose changes are kept apart from it."""
 
     def __init__(self, old: MappedArray, scratch: Scratch) -> None:

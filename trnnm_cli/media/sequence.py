@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from trnnm_cli.core.frames import Array, Frame
 from trnnm_cli.errors import InputError
-from trnnm_cli.frames import Array, Frame
 from trnnm_cli.media.convert import write_image
 from trnnm_cli.media.formats import (
     FURTHER_EXTENSIONS,
@@ -16,7 +16,8 @@ from trnnm_cli.media.formats import (
     sidecar_names,
 )
 from trnnm_cli.media.metadata import Metadata
-from trnnm_cli.media.source import ImageFile, Written, open_image, sniff
+from trnnm_cli.media.registry import open_image, sniff
+from trnnm_cli.media.source import ImageFile, Written
 
 
 class Sequence(ImageFile):
@@ -24,7 +25,7 @@ class Sequence(ImageFile):
 
     format = "sequence"
 
-    def _read_header(self) -> None:
+    def read_header(self) -> None:
         self.paths = sorted(filter(_is_frame, self.path.iterdir()), key=natural_order)
         if not self.paths:
             raise InputError(f"{self.name} holds no pictures; give a folder of frames")
@@ -50,14 +51,14 @@ class Sequence(ImageFile):
             sniff(self.paths[index], name), self.paths[index], self.limits, name, self.selection
         )
 
-    def _read_metadata(self) -> Metadata:
+    def read_metadata(self) -> Metadata:
         first = self._open(0).metadata
         per_frame = first.exif or first.xmp or first.text or first.photoshop
         others = (*first.others, *(["each frame's EXIF, XMP and text"] if per_frame else []))
         others += ("the files beside the frames",) * bool(self._open(0).sidecars.files)
         return Metadata(icc=first.icc, dpi=first.dpi, others=others)
 
-    def _decode(self) -> Iterator[Array]:
+    def decode(self) -> Iterator[Array]:
         for index in range(len(self.paths)):
             for (samples,) in self._open(index).frames():
                 yield samples

@@ -1,27 +1,21 @@
 """What every opened picture or clip offers, and what the picture and array formats have in common."""
 
 import logging
-import re
-import stat
 import warnings
-import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
-from types import ModuleType
 from typing import IO, Any
 
 import numpy as np
 
+from trnnm_cli.core.frames import Array, Frame, Mask, SampleFormat
 from trnnm_cli.errors import InputError, TrnnmError
-from trnnm_cli.frames import Array, Frame, Mask, SampleFormat
 from trnnm_cli.media.colour import measured_range, natural_range, to_rgb8
-from trnnm_cli.media.formats import FORMATS, IMAGE_FORMATS, RAW_EXTENSIONS, Limits, Selection, format_named
+from trnnm_cli.media.formats import FORMATS, Limits, Selection
 from trnnm_cli.media.gdal import Grid, Sidecars, declared_invalid
 from trnnm_cli.media.metadata import Metadata, to_upright, upright_size
 from trnnm_cli.media.palettes import Coding, Palette
@@ -29,7 +23,6 @@ from trnnm_cli.media.raster import Raster, Scratch
 
 LARGE_BYTES, LARGE_PIXELS = 250_000_000, 40_000_000
 """Of a frame. Restored whole, one of either size takes about a gigabyte."""
-_SNIFFED_BYTES = 1 << 16
 
 # Without a handler of their own, these libraries' remarks on odd files would go to stderr.
 for _library in ("tifffile", "imagecodecs", "PIL"):
@@ -174,22 +167,22 @@ class ImageFile(Source):
         self.path, self.limits, self.name, self.selection = path, limits, name, selection
         self.sidecars = Sidecars(path)
         with reading(name):
-            self._read_header()
+            self.read_header()
             self._heed_sidecars()
 
     @abstractmethod
-    def _read_header(self) -> None:
+    def read_header(self) -> None:
         """Sets the attributes, mostly through `_declare`."""
 
     @abstractmethod
-    def _decode(self) -> Iterator[Array]:
+    def decode(self) -> Iterator[Array]:
         """Each frame as (height, width, channels), before `coding` and `orientation` apply."""
 
     @abstractmethod
     def rewrite(self, frames: Iterator[Array], path: Path) -> Written:
         """Writes the file again with other samples, which are upright, and all else as it was."""
 
-    def _read_metadata(self) -> Metadata:
+    def read_metadata(self) -> Metadata:
         return Metadata()
 
     @property
@@ -234,7 +227,7 @@ class ImageFile(Source):
         self.sample_format = replace(self.sample_format, nodata=nodata, has_colour_table=has_classes)
 
     def _invalid(self, stored: Array, index: int) -> Mask:
-        """What the file's mask band marks in a frame from `_decode`."""
+        """What the file's mask band marks in a frame from `decode`."""
         invalid = declared_invalid(np.asarray(stored), self._nodata_by_band, self._nodata_colour)
         if index == 0 and (marked := self.sidecars.invalid()) is not None:
             if marked.shape[:2] != stored.shape[:2]:
@@ -245,7 +238,7 @@ class ImageFile(Source):
     @cached_property
     def metadata(self) -> Metadata:
         with reading(self.name):
-            return self._read_metadata()
+            return self.read_metadata()
 
     def lossless_extension(self) -> str:
         return FORMATS[self.format][0]
@@ -254,8 +247,8 @@ class ImageFile(Source):
         return self.metadata.durations or None
 
     def decoded(self) -> Iterator[Array]:
-        """`_decode`, with its failures explained."""
-        frames = self._decode()
+        """`decode`, with its failures explained."""
+        frames = self.decode()
         while True:
             with reading(self.name):
                 stored = next(frames, None)
@@ -268,7 +261,7 @@ class ImageFile(Source):
             yield self.as_frame(stored, index)
 
     def as_frame(self, stored: Array, index: int) -> Frame:
-        """Of what `_decode` or a raster gives."""
+        """Of what `decode` or a raster gives."""
         with reading(self.name):
             samples = np.asarray(stored) if self.coding is None else self.coding.expand(stored)
             samples = np.ascontiguousarray(to_upright(samples, self.orientation))
@@ -302,47 +295,3 @@ class ImageFile(Source):
 def picture_format(channels: int, peak: int, *, lossy: bool = False) -> SampleFormat:
     """For grey or RGB, with alpha if the channels are even in number."""
     return SampleFormat("grey" if channels < 3 else "rgb", channels % 2 == 0, (0, peak), lossy=lossy)
-
-
-def sniff(path: Path, name: str) -> str | None:
-    """The picture format of a regular file that is not empty; None for any other content."""
-    with reading(name):
-        # Opening a pipe could block for ever, so look first.
-        if not stat.S_ISREG(path.stat().st_mode):
-            raise InputError(
-                f"{name} is a pipe or a device, not a file; pipe it to standard input and give -"
-            )
-        with path.open("rb") as file:
-            head = file.read(_SNIFFED_BYTES)
-    if not head:
-        raise InputError(f"{name} is empty; get a complete copy")
-    if path.suffix.lower() in RAW_EXTENSIONS and find_spec("rawpy"):
-        return None
-    with suppress(zlib.error):
-        if head.startswith(b"\x1f\x8b") and zlib.decompressobj(31).decompress(head, 9) == b"SIMPLE  =":
-            return "fits"
-    if head.startswith(b"\x89HDF") and (
-        b"_NCProperties" in head or b"_Netcdf4Dimid" in head or format_named(path.suffix) == "netcdf"
-    ):
-        # NetCDF-4 is HDF5 with conventions.
-        return "hdf5" if format_named(path.suffix) == "hdf5" else "netcdf"
-    if head[128:132] == b"DICM" and format_named(path.suffix) != "tiff":  # Its preamble may pose as a TIFF's.
-        return None
-    return next((key for key, row in IMAGE_FORMATS.items() if re.match(row.signature, head, re.DOTALL)), None)
-
-
-def open_image(format: str | None, path: Path, limits: Limits, name: str, selection: Selection) -> ImageFile:
-    """`format` is from `sniff`; None leaves it to imageio."""
-    module = _module(format) if format else import_module("trnnm_cli.media.further")
-    image: ImageFile = getattr(module, (format or "further").capitalize())(path, limits, name, selection)
-    return image
-
-
-def write_new(format: str, content: Content, frames: Iterator[Array], path: Path) -> Written:
-    written: Written = _module(format).write(content, frames, path)
-    return written
-
-
-def _module(format: str) -> ModuleType:
-    """Loaded only when a file needs it."""
-    return import_module(f"trnnm_cli.media.{IMAGE_FORMATS[format].module}")

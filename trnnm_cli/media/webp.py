@@ -15,8 +15,8 @@ from typing import IO
 import imagecodecs
 from PIL.WebPImagePlugin import WebPImageFile
 
+from trnnm_cli.core.frames import Array
 from trnnm_cli.errors import OutputError
-from trnnm_cli.frames import Array
 from trnnm_cli.media.colour import image_of, samples_of
 from trnnm_cli.media.formats import IMAGE_FORMATS
 from trnnm_cli.media.metadata import EXIF_PREFIX, Metadata, orientation_in, to_stored
@@ -32,7 +32,7 @@ _LIKELY_RATIO = 20_000
 class Webp(ImageFile):
     format = "webp"
 
-    def _read_header(self) -> None:
+    def read_header(self) -> None:
         with self.path.open("rb") as file:
             chunks = list(_chunks(file, pixel_bytes=24))
         height, width, alpha = _canvas(*chunks[0])
@@ -54,7 +54,7 @@ class Webp(ImageFile):
         if max(height, width) > IMAGE_FORMATS["webp"].max_side:
             raise Unsupported("a canvas larger than any WebP frame can be")
 
-    def _read_metadata(self) -> Metadata:
+    def read_metadata(self) -> Metadata:
         return Metadata(
             icc=self._bodies.get(b"ICCP", b""),
             exif=self._bodies.get(b"EXIF", b"").removeprefix(EXIF_PREFIX),
@@ -64,7 +64,7 @@ class Webp(ImageFile):
             others=("private chunks",) if self._private else (),
         )
 
-    def _decode(self) -> Iterator[Array]:
+    def decode(self) -> Iterator[Array]:
         if not self._durations:
             yield imagecodecs.webp_decode(self.path.read_bytes(), hasalpha=self.sample_format.alpha)
             return

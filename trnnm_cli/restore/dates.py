@@ -6,7 +6,7 @@ Such frames relate as bands do, by gains that vary over the scene, so they are r
 import numpy as np
 from scipy import ndimage
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.restore.scaling import Scale
 from trnnm_cli.restore.windows import Volume
 
@@ -55,7 +55,7 @@ def _broad_and_fine(change: Array, where: Mask) -> tuple[float, float]:
 def as_bands(volume: Volume) -> Volume:
     """A copy as one picture, with each frame's channels in turn."""
     _, height, width, _ = shape = volume.samples.shape
-    arrays = (volume.samples, volume.missing, volume.void)
+    arrays = (volume.samples, volume.missing, volume.excluded)
     return Volume(
         *(
             np.moveaxis(np.broadcast_to(array, shape), 0, 2).copy().reshape(1, height, width, -1)

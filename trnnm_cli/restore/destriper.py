@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import ndimage
 
-from trnnm_cli.frames import Array, Frame, Marked, Mask, SampleFormat
-from trnnm_cli.restore.scaling import stored
+from trnnm_cli.core.frames import Array, Frame, Mask, MaskedFrame, SampleFormat
+from trnnm_cli.restore.scaling import clip_and_cast
 from trnnm_cli.restore.stripe_options import StripeOptions
 from trnnm_cli.solvers.compiled import single_threaded_blas
 from trnnm_cli.solvers.stripes.bands import find_patterns
@@ -53,7 +53,7 @@ class Destriper:
             "largest_correction": self._largest_change,
         }
 
-    def even_out(self, marked: Iterable[Marked]) -> Iterator[Marked]:
+    def even_out(self, marked: Iterable[MaskedFrame]) -> Iterator[MaskedFrame]:
         """Frames of one shape in a row form a clip. The frames that come in are not written to."""
         for layout, clip in itertools.groupby(marked, lambda item: [(p.shape, p.dtype) for p in item[0]]):
             size = sum(int(np.prod(shape)) for shape, _ in layout)
@@ -68,12 +68,12 @@ class Destriper:
                     one = window.pop(0)
                     yield self._corrected(one, sensors), one[1]
 
-    def _usable(self, marked: Marked, index: int) -> Array:
+    def _usable(self, marked: MaskedFrame, index: int) -> Array:
         """A plane as floats, with NaN for what is neither used nor corrected."""
         frame, gaps = marked
         plane = frame[index]
         samples = plane.astype(np.result_type(plane.dtype, np.float32))
-        unknown = gaps.void[index] if self._simulated else gaps.void[index] | gaps.missing[index]
+        unknown = gaps.excluded[index] if self._simulated else gaps.excluded[index] | gaps.missing[index]
         samples[~np.isfinite(samples) | unknown] = np.nan
         if index == 0 and self._sample_format.alpha:
             samples[..., -1] = np.nan
@@ -81,7 +81,7 @@ class Destriper:
             band[_clipped(band)] = np.nan
         return samples
 
-    def _corrected(self, marked: Marked, sensors: list["_Sensor"]) -> Frame:
+    def _corrected(self, marked: MaskedFrame, sensors: list["_Sensor"]) -> Frame:
         planes = list(marked[0])
         for index, (plane, sensor) in enumerate(zip(marked[0], sensors, strict=True)):
             if sensor.is_even or plane.dtype.kind == "b":
@@ -94,7 +94,9 @@ class Destriper:
                 moved &= ~marked[1].protected[index]
             old = plane[moved]
             values = after[moved] if (old < 0).any() else np.maximum(after[moved], 0)  # counts stay counts
-            new = stored(values, plane.dtype, self._sample_format.value_range, self._sample_format.nodata)
+            new = clip_and_cast(
+                values, plane.dtype, self._sample_format.value_range, self._sample_format.nodata
+            )
             planes[index] = plane.copy()
             planes[index][moved] = new
             changes = np.abs(np.subtract(new, old, dtype=before.dtype))

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, Self
 
-from trnnm_cli.errors import UsageError
-from trnnm_cli.options import (
+from trnnm_cli.core.options import (
     METHOD,
     TENSOR,
     WORK,
@@ -17,6 +16,7 @@ from trnnm_cli.options import (
     positive,
     whole,
 )
+from trnnm_cli.errors import UsageError
 
 Effort = Literal["fast", "balanced", "best"]
 Init = Literal["smooth", "zero"]

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from trnnm_cli.frames import Array, Mask
-from trnnm_cli.options import Progress
+from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.core.options import Progress
 from trnnm_cli.restore import tensors
+from trnnm_cli.restore.flow_fill import holds_square
 from trnnm_cli.restore.holdout import difficulty, hide
-from trnnm_cli.restore.holes import holds_square
 from trnnm_cli.restore.methods import Effort, MethodOptions
-from trnnm_cli.restore.scaling import Knee, Scale
+from trnnm_cli.restore.scaling import AsinhStretch, Scale
 from trnnm_cli.solvers.completion import Solution
 from trnnm_cli.solvers.gradients import ROUNDS, fill_by_gradients
 from trnnm_cli.solvers.patch.schedule import Schedule
@@ -103,7 +103,7 @@ def fill(samples: Array, unknown: Mask, options: MethodOptions, progress: Progre
     scale = Scale.of(samples, unknown)
     samples = scale.apply(samples, unknown)
     # Where gaps differ, the bands' linear relations matter more than the peaks' shapes.
-    knee = Knee.of(samples, unknown) if (unknown == unknown[..., :1]).all() else None
+    knee = AsinhStretch.of(samples, unknown) if (unknown == unknown[..., :1]).all() else None
     samples = knee.apply(samples) if knee else samples
     filled, weights = _fill(samples, unknown, options.effort, progress)
     if len(samples) == 1:

@@ -12,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
+from trnnm_cli.core.frames import Array, Frame, Mask, MaskedFrame, SampleFormat, count_marked, distinct
+from trnnm_cli.core.options import Progress
 from trnnm_cli.errors import InputError, UsageError
-from trnnm_cli.frames import Array, Frame, Marked, Mask, SampleFormat, count_marked, distinct
-from trnnm_cli.options import Progress
 from trnnm_cli.restore import tensors
 from trnnm_cli.restore.classes import is_class_map
 from trnnm_cli.restore.dates import are_dates, as_bands, as_frames
-from trnnm_cli.restore.holdout import Estimate
-from trnnm_cli.restore.holes import HoleFiller, find_holes
+from trnnm_cli.restore.estimate import Estimate
+from trnnm_cli.restore.flow_fill import HoleFiller, find_holes
 from trnnm_cli.restore.methods import MethodOptions, Tiling
 from trnnm_cli.restore.scaling import fill_range
-from trnnm_cli.restore.shots import Shot, shots
+from trnnm_cli.restore.shots import BufferedFrame, shots
 from trnnm_cli.restore.smooth import without_fringes
 from trnnm_cli.restore.tiles import fill_tiles, tiles
 from trnnm_cli.restore.windows import OVERLAP, Volume, Window, cross_fade, windows
@@ -61,7 +61,7 @@ class Restorer:
         self._stopped = False
 
     def restore(
-        self, marked: Iterable[Marked], again: Callable[[], Iterable[Marked]] | None = None
+        self, marked: Iterable[MaskedFrame], again: Callable[[], Iterable[MaskedFrame]] | None = None
     ) -> Generator[Frame, None, None]:
         """The same frames with their missing samples filled. Frames of one shape in a row form a clip.
 
@@ -71,7 +71,7 @@ class Restorer:
         self.check_anything_known()
 
     def _restored(
-        self, marked: Iterable[Marked], again: Callable[[], Iterable[Marked]] | None
+        self, marked: Iterable[MaskedFrame], again: Callable[[], Iterable[MaskedFrame]] | None
     ) -> Iterator[Frame]:
         from loky import cpu_count
 
@@ -113,7 +113,7 @@ class Restorer:
         return self._estimate.result() if self.options.estimate else (None, "skipped by --no-estimate")
 
     def _restore_clip(
-        self, clip: Iterator[Marked], again: Callable[[], Iterable[Marked]] | None
+        self, clip: Iterator[MaskedFrame], again: Callable[[], Iterable[MaskedFrame]] | None
     ) -> Iterator[Frame]:
         head = list(itertools.islice(clip, 2))
         first, is_clip = head[0][0], len(head) > 1
@@ -126,8 +126,8 @@ class Restorer:
         self._estimate.add_error(filler.error)
 
     def _restore_windows(
-        self, cut: Iterator[Window], tilings: list[Tiling], again: Callable[[], Iterable[Marked]] | None
-    ) -> Iterator[Shot]:
+        self, cut: Iterator[Window], tilings: list[Tiling], again: Callable[[], Iterable[MaskedFrame]] | None
+    ) -> Iterator[BufferedFrame]:
         carried: list[Volume] = []
         for window in cut:
             if not carried:
@@ -149,7 +149,7 @@ class Restorer:
             planes = [plane[: None if window.is_last else -OVERLAP] for plane in planes]
             self.samples += sum(plane.samples.size for plane in planes)
             self.filled += sum(count_marked(plane.missing, plane.samples) for plane in planes)
-            self.unfilled += sum(count_marked(plane.void, plane.samples) for plane in planes)
+            self.unfilled += sum(count_marked(plane.excluded, plane.samples) for plane in planes)
             # Copies, so that a frame that someone still holds does not keep its whole window alive.
             yield from shots(planes, window.holes, self._fill_format, copy=is_clip)
             del window, planes
@@ -164,7 +164,7 @@ class Restorer:
             bands = self._restore_plane(window.planes[0], None, self.options, tiling, window, progress)
         return replace(plane, samples=as_frames(bands.samples, count))
 
-    def _survey(self, window: Window, whole: Callable[[], Iterable[Marked]] | None) -> None:
+    def _survey(self, window: Window, whole: Callable[[], Iterable[MaskedFrame]] | None) -> None:
         """Settles, at a clip's first window, what its fills must obey."""
         plane, given = window.planes[0], self._sample_format
         if self.options.classes is None:
@@ -176,7 +176,7 @@ class Restorer:
         if plane.samples.dtype.kind in "if":
             pairs: Iterable[tuple[Array, Mask]] = [(plane.samples, plane.unknown())]
             if whole:
-                pairs = ((frame[0], gaps.missing[0] | gaps.void[0]) for frame, gaps in whole())
+                pairs = ((frame[0], gaps.missing[0] | gaps.excluded[0]) for frame, gaps in whole())
             self._fill_format = replace(given, value_range=fill_range(pairs, given.value_range))
 
     def _options_for(self, window: Window, index: int, tiling: Tiling) -> MethodOptions:
@@ -230,7 +230,7 @@ class Restorer:
         unknown = plane.unknown()
         unseen = np.array([distinct(channel).all() for channel in np.moveaxis(unknown, -1, 0)])
         solvable = (
-            Volume(plane.samples, plane.missing & ~unseen, plane.void | unseen) if unseen.any() else plane
+            Volume(plane.samples, plane.missing & ~unseen, plane.excluded | unseen) if unseen.any() else plane
         )
         for solution, filled in fill_tiles(
             solvable, options, self._fill_format, tiling, self._pool, progress
@@ -251,11 +251,11 @@ class Restorer:
         # Where a whole window is missing, the last frame before it is held, if there is one.
         left = plane.missing & unseen
         if earlier:
-            np.copyto(plane.samples, earlier.samples[-1], where=left & ~earlier.void[-1])
-            left = left & earlier.void[-1]
+            np.copyto(plane.samples, earlier.samples[-1], where=left & ~earlier.excluded[-1])
+            left = left & earlier.excluded[-1]
         if left.any():
             self.warnings[_NOTHING_KNOWN] = None
-        return Volume(plane.samples, plane.missing & ~left, plane.void | left)
+        return Volume(plane.samples, plane.missing & ~left, plane.excluded | left)
 
     def _record(self, tile: Solution, filled: int) -> None:
         self.warnings |= dict.fromkeys(tile.warnings)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 
 _HIGH_RANGE, _KNEE = 10, 2  # in standard deviations; photos seldom reach half of the first
 _OVERSHOOT = 4  # times the brightest known peak
@@ -50,7 +50,7 @@ class Scale:
 
 
 @dataclass(frozen=True)
-class Knee:
+class AsinhStretch:
     """Beyond a knee it turns scaled samples into logarithms, in which a star is a gentle parabola.
 
     Left as they are, a few bright peaks resemble no other patch, and the groups flatten them.
@@ -61,7 +61,7 @@ class Knee:
     peak: float
 
     @classmethod
-    def of(cls, scaled: Array, unknown: Mask) -> "Knee | None":
+    def of(cls, scaled: Array, unknown: Mask) -> "AsinhStretch | None":
         """None unless the range dwarfs the spread. Unknown samples must be 0, and alike in all channels."""
         count = np.count_nonzero(~unknown[..., 0])
         flat = scaled.reshape(-1, scaled.shape[-1])
@@ -101,7 +101,7 @@ def fill_range(
     return max(low, 2 * least), min(high, 1 if least == 0 and most <= 1 else np.inf)
 
 
-def stored(
+def clip_and_cast(
     values: Array, dtype: np.dtype[Any], value_range: tuple[float, float] | None, nodata: float | None
 ) -> Array:
     """The nearest values of `dtype` that are within `value_range` and not equal to `nodata`."""

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from trnnm_cli.blocks import Area
-from trnnm_cli.frames import Array, Frame, Gaps, Mask, SampleFormat, distinct, share_of
-from trnnm_cli.restore.scaling import stored
+from trnnm_cli.core.blocks import Area
+from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, SampleFormat, distinct, share_of
+from trnnm_cli.restore.scaling import clip_and_cast
 from trnnm_cli.restore.windows import Volume
 
 _LOST = 0.9
 
 
-class Shot:
+class BufferedFrame:
     """Subsampled planes appear at full size, as further channels."""
 
     def __init__(self, frame: Frame, gaps: Gaps, holes: Mask | None, sample_format: SampleFormat) -> None:
@@ -62,12 +62,14 @@ class Shot:
             own = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
             where = missing[own] & (part != 0)
             values = plane[own][where] + part[where]
-            plane[own][where] = stored(values, plane.dtype, self._format.value_range, self._format.nodata)
+            plane[own][where] = clip_and_cast(
+                values, plane.dtype, self._format.value_range, self._format.nodata
+            )
 
 
 def shots(
     planes: list[Volume], holes: Mask | None, sample_format: SampleFormat, *, copy: bool
-) -> Iterator[Shot]:
+) -> Iterator[BufferedFrame]:
     """A window's frames one by one."""
 
     def own(mask: Mask) -> Mask:
@@ -77,9 +79,9 @@ def shots(
         frame = tuple(plane.samples[index].copy() if copy else plane.samples[index] for plane in planes)
         gaps = Gaps(
             tuple(own(plane.missing[index]) for plane in planes),
-            tuple(own(plane.void[index]) for plane in planes),
+            tuple(own(plane.excluded[index]) for plane in planes),
         )
-        yield Shot(
+        yield BufferedFrame(
             frame,
             gaps,
             own(holes[index]) if holes is not None and holes[index].any() else None,

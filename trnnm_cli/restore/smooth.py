@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from trnnm_cli.frames import Array, Frame, Gaps, Mask, SampleFormat, distinct, luma
-from trnnm_cli.options import Progress
+from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, SampleFormat, distinct, luma
+from trnnm_cli.core.options import Progress
 from trnnm_cli.restore.methods import MethodOptions
 from trnnm_cli.restore.scaling import Scale
 from trnnm_cli.restore.windows import Box, Volume

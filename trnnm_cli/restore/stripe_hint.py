@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from trnnm_cli.frames import Marked
+from trnnm_cli.core.frames import MaskedFrame
 from trnnm_cli.solvers.stripes.differences import BLOCK, differences, standardised
 from trnnm_cli.solvers.stripes.evidence import persistence, strength
 
@@ -13,12 +13,12 @@ _OBVIOUS = 0.45  # persistence; well beyond what `--destripe` needs, since nobod
 _VISIBLE = 0.4  # strength, in typical steps
 
 
-def uneven_lines(marked: Marked) -> str | None:
+def uneven_lines(marked: MaskedFrame) -> str | None:
     """Either "rows" or "columns", if those are plainly striped."""
     (plane, *_), gaps = marked
     middle = tuple(slice(max(size - _SIDE, 0) // 2, (size + _SIDE) // 2) for size in plane.shape[:2])
     band = plane[middle][..., 0].astype(float)
-    band[~np.isfinite(band) | (gaps.missing[0][middle] | gaps.void[0][middle])[..., 0]] = np.nan
+    band[~np.isfinite(band) | (gaps.missing[0][middle] | gaps.excluded[0][middle])[..., 0]] = np.nan
     if min(band.shape) < BLOCK**2 or np.isnan(band).mean() > 0.5:
         return None
     samples = standardised(band[None])[0]
@@ -30,7 +30,7 @@ def uneven_lines(marked: Marked) -> str | None:
     return name if abs(excess) > _OBVIOUS and strength(lines) > _VISIBLE else None
 
 
-def hinting(marked: Iterable[Marked], warnings: list[str]) -> Iterator[Marked]:
+def hinting(marked: Iterable[MaskedFrame], warnings: list[str]) -> Iterator[MaskedFrame]:
     """Passes the frames on, and adds to `warnings` if the first is striped."""
     for index, one in enumerate(marked):
         if index == 0 and (lines := uneven_lines(one)):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, Self
 
-from trnnm_cli.options import METHOD, check_values, option
+from trnnm_cli.core.options import METHOD, check_values, option
 
 Lines = Literal["auto", "rows", "columns", "both"]
 

@@ -9,9 +9,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.core.options import Progress
 from trnnm_cli.errors import InputError, UsageError
-from trnnm_cli.frames import Array, Mask
-from trnnm_cli.options import Progress
 from trnnm_cli.restore.methods import MethodOptions
 from trnnm_cli.solvers.completion import Guess, Problem, Solution
 from trnnm_cli.solvers.reshaping import Reshaping, Shape, plain_reshaping, ring_reshaping

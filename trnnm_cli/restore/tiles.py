@@ -11,12 +11,12 @@ from importlib import import_module
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask, SampleFormat, distinct
-from trnnm_cli.options import Progress
+from trnnm_cli.core.frames import Array, Mask, SampleFormat, distinct
+from trnnm_cli.core.options import Progress
 from trnnm_cli.restore import tensors
 from trnnm_cli.restore.classes import fill_classes
 from trnnm_cli.restore.methods import MethodOptions, Tiling
-from trnnm_cli.restore.scaling import stored
+from trnnm_cli.restore.scaling import clip_and_cast
 from trnnm_cli.restore.smooth import coarse_fill
 from trnnm_cli.restore.windows import Box, Volume
 from trnnm_cli.solvers.completion import Solution
@@ -101,7 +101,7 @@ def fill_tiles(
             share = share.round()
         overlap = share < 1 - 1e-9  # elsewhere the target still holds the damage, which must not be read
         values[overlap] = share[overlap] * values[overlap] + (1 - share[overlap]) * target[where][overlap]
-        target[where] = stored(values, target.dtype, sample_format.value_range, sample_format.nodata)
+        target[where] = clip_and_cast(values, target.dtype, sample_format.value_range, sample_format.nodata)
         yield solution, len(values)
 
 

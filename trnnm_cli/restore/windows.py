@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Marked, Mask, distinct
-from trnnm_cli.restore.scaling import stored
+from trnnm_cli.core.frames import Array, Mask, MaskedFrame, distinct
+from trnnm_cli.restore.scaling import clip_and_cast
 
 OVERLAP = 4
 
@@ -21,16 +21,16 @@ class Volume:
 
     samples: Array
     missing: Mask
-    void: Mask
+    excluded: Mask
 
     def __getitem__(self, frames: slice) -> "Volume":
-        return Volume(self.samples[frames], self.missing[frames], self.void[frames])
+        return Volume(self.samples[frames], self.missing[frames], self.excluded[frames])
 
     def copy(self) -> "Volume":
-        return Volume(self.samples.copy(), self.missing, self.void)
+        return Volume(self.samples.copy(), self.missing, self.excluded)
 
     def unknown(self) -> Mask:
-        return self.missing | self.void if distinct(self.void).any() else self.missing
+        return self.missing | self.excluded if distinct(self.excluded).any() else self.missing
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Window:
     """The pixels that are to be refilled along the motion afterwards."""
 
 
-def windows(marked: Iterable[Marked], length: int, uniform: bool) -> Iterator[Window]:
+def windows(marked: Iterable[MaskedFrame], length: int, uniform: bool) -> Iterator[Window]:
     """With `uniform`, the last window reaches back far enough to be as long as the others."""
     source = iter(marked)
     frames, repeated = list(itertools.islice(source, length)), 0
@@ -61,12 +61,12 @@ def windows(marked: Iterable[Marked], length: int, uniform: bool) -> Iterator[Wi
         del fresh
 
 
-def _volumes(frames: list[Marked]) -> list[Volume]:
+def _volumes(frames: list[MaskedFrame]) -> list[Volume]:
     return [
         Volume(
             np.stack([frame[plane] for frame, _ in frames]),
             _stack([gaps.missing[plane] for _, gaps in frames]),
-            _stack([gaps.void[plane] for _, gaps in frames]),
+            _stack([gaps.excluded[plane] for _, gaps in frames]),
         )
         for plane in range(len(frames[0][0]))
     ]
@@ -88,4 +88,4 @@ def cross_fade(earlier: Volume, later: Volume, nodata: float | None) -> None:
         both = np.unravel_index(np.flatnonzero(np.broadcast_to(gaps, new.shape)), new.shape)
         share = (index + 1) / (OVERLAP + 1)
         faded = (1 - share) * old[both].astype(np.float64) + share * new[both].astype(np.float64)
-        new[both] = stored(faded, new.dtype, None, nodata)
+        new[both] = clip_and_cast(faded, new.dtype, None, nodata)

@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
-from trnnm_cli.options import Progress
+from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.core.options import Progress
 from trnnm_cli.solvers.compiled import kernel
 
 DUAL_WEIGHT = 3.0

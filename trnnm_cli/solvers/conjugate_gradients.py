@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.compiled import kernel
 
 Operator = Callable[[Array, Array], None]

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.completion import Problem, Solution, left_singular_pairs, relative, squared_norm
 from trnnm_cli.solvers.trnnm import unfold
 

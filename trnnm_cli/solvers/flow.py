@@ -9,7 +9,7 @@ flow across them.
 import numpy as np
 from scipy import ndimage
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.compiled import kernel
 
 CELL = 4

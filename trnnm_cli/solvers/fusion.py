@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.smooth import smooth_fill
 
 RING = 12

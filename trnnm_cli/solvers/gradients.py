@@ -7,7 +7,7 @@ rows and by columns. As in the patch method, each round minimises its tangent.
 import numpy as np
 from scipy import linalg
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.conjugate_gradients import Operator, Penalty
 
 _NOISE = (5.0, 0.3)  # σ² in the first and the last round, as a share of the mean eigenvalue

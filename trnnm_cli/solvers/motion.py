@@ -7,7 +7,7 @@ samples to find their true match by.
 import numpy as np
 from scipy import ndimage
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.compiled import kernel
 from trnnm_cli.solvers.smooth import smooth_fill
 

@@ -6,7 +6,7 @@ from itertools import count
 
 import numpy as np
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 
 Shape = tuple[int, ...]
 

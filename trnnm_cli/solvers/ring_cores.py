@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.completion import relative, squared_norm
 
 MAX_DEFAULT_RANK = 10

@@ -6,7 +6,7 @@ xᵀ[(I + μT)(L² + τL) + λT]x. The couplings μ and λ follow how alike neig
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.compiled import kernel
 from trnnm_cli.solvers.conjugate_gradients import conjugate_gradients, scaling
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers import ring_cores
 from trnnm_cli.solvers.completion import Problem, Solution, left_singular_pairs, relative, squared_norm
 from trnnm_cli.solvers.ring_cores import full, join

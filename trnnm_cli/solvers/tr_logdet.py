@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.completion import Problem, Solution, map_singular_values, relative, squared_norm
 from trnnm_cli.solvers.trnnm import fold, unfold
 

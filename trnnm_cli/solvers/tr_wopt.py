@@ -6,7 +6,7 @@ L-BFGS lowers the ring's squared error on the known entries, over all cores at o
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers import ring_cores
 from trnnm_cli.solvers.completion import Problem, Solution, relative, squared_norm
 from trnnm_cli.solvers.ring_cores import FULL_SCALE, contractions, fitted_cores, full, random_cores

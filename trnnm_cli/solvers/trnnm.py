@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.completion import Problem, Solution, map_singular_values, relative, squared_norm
 
 

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.completion import DUAL_WEIGHT, Problem, Solution, relative, squared_norm
 from trnnm_cli.solvers.trnnm import algorithm_1, fold, svt, unfold
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.completion import Problem, Solution, relative, squared_norm
 from trnnm_cli.solvers.trnnm import svt
 from trnnm_cli.solvers.trnnm_accelerated import Term, admm

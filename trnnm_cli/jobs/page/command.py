@@ -8,12 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from trnnm_cli.core.options import flag
 from trnnm_cli.errors import UsageError
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.destinations import stem_of
 from trnnm_cli.jobs.job import Options
 from trnnm_cli.masks.options import USERS_OF, MaskOptions
-from trnnm_cli.options import flag
 
 LONGEST_STEM = 50
 

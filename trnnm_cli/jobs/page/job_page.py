@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from trnnm_cli.jobs.job import Job
 from trnnm_cli.jobs.page.document import draft_page
-from trnnm_cli.jobs.page.look import write_look
 from trnnm_cli.jobs.page.recorder import Budget, Recorder
+from trnnm_cli.jobs.page.viewer import write_look
 from trnnm_cli.jobs.report import Report
 from trnnm_cli.media.source import Source
 

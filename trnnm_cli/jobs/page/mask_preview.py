@@ -10,8 +10,8 @@ from trnnm_cli.jobs.destinations import Destination
 from trnnm_cli.jobs.job import Options
 from trnnm_cli.jobs.media_io import Output
 from trnnm_cli.jobs.page.document import draft_page
-from trnnm_cli.jobs.page.look import write_look
 from trnnm_cli.jobs.page.recorder import MISSING, Budget, Recorder
+from trnnm_cli.jobs.page.viewer import write_look
 from trnnm_cli.jobs.preview import LARGEST_SIDE, side_by_side
 from trnnm_cli.jobs.scoring import Coverage
 from trnnm_cli.masks.finder import GapFinder
@@ -44,7 +44,7 @@ class MaskPreview:
             "damage": finder.damage,
             "missing_rate": coverage.missing_rate,
             "samples": coverage.samples,
-            "unfilled": coverage.void,
+            "unfilled": coverage.excluded,
             "warnings": warnings,
         }
         # These were the mask's and the damaged file's, and the page's command makes neither.

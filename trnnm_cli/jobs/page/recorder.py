@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image
 
-from trnnm_cli.frames import Array, Frame, Gaps, Marked, Mask
+from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, MaskedFrame
 from trnnm_cli.jobs.page.thinning import kept_lines, step_for
 from trnnm_cli.jobs.scoring import whole_frame_mask
 from trnnm_cli.masks.finder import GapFinder
@@ -40,7 +40,7 @@ class Budget:
 
 
 @dataclass(frozen=True)
-class Likeness:
+class PreviewFrame:
     """Some rows, columns and channels of a frame."""
 
     index: int
@@ -69,21 +69,21 @@ class Recorder:
         self.source, self._options, self._budget = source, options, budget
         self.frame_count = 0
         self.differs_by_channel = self.differs_by_frame = self.has_plain_void = False
-        self._pending: deque[Marked] = deque()
+        self._pending: deque[MaskedFrame] = deque()
         self._first_digest: bytes | None = None
-        self._spaced: list[Likeness] = []
-        self._worst: list[Likeness] = []
+        self._spaced: list[PreviewFrame] = []
+        self._worst: list[PreviewFrame] = []
 
     @property
-    def likenesses(self) -> list[Likeness]:
+    def likenesses(self) -> list[PreviewFrame]:
         """Evenly spaced frames, and the most damaged of those whose masks differ."""
         return sorted([*self._spaced, *self._worst], key=lambda one: one.index)
 
     @property
-    def most_damaged(self) -> Likeness:
+    def most_damaged(self) -> PreviewFrame:
         return max(self.likenesses, key=lambda one: one.share)
 
-    def marked(self, finder: GapFinder) -> Iterator[Marked]:
+    def marked(self, finder: GapFinder) -> Iterator[MaskedFrame]:
         """Keeps each frame as the file has it, since the finder makes transparent gaps opaque."""
         originals: deque[Frame] = deque()
 
@@ -101,7 +101,7 @@ class Recorder:
             self._add(frame)
             yield frame
 
-    def unrestored(self, finder: GapFinder) -> Iterator[Marked]:
+    def unrestored(self, finder: GapFinder) -> Iterator[MaskedFrame]:
         for item in self.marked(finder):
             self._add(None)
             yield item
@@ -144,10 +144,12 @@ class Recorder:
         channels, step = self._fit(before, count)
         rows, columns = kept_lines(frames[0][0], missing, step)
         at = np.ix_(rows, columns)
-        void = np.broadcast_to(gaps.void[0], (*missing.shape, gaps.void[0].shape[2]))[at].any(axis=2)
+        excluded = np.broadcast_to(gaps.excluded[0], (*missing.shape, gaps.excluded[0].shape[2]))[at].any(
+            axis=2
+        )
         samples = [self._joined(frame)[np.ix_(rows, columns, channels)] for frame in frames]
         others.append(
-            Likeness(
+            PreviewFrame(
                 index,
                 (missing.shape[0], missing.shape[1], sum(plane.shape[2] for plane in before)),
                 step,
@@ -156,7 +158,7 @@ class Recorder:
                 channels,
                 samples,
                 [self._colours(frame, at) for frame in frames if self._needs_colours],
-                np.where(missing[at], np.uint8(MISSING), void * np.uint8(VOID)),
+                np.where(missing[at], np.uint8(MISSING), excluded * np.uint8(VOID)),
                 packed,
                 share,
                 digest,
@@ -173,9 +175,9 @@ class Recorder:
         if len(frame) > 1:
             shared = subsampled(missing[..., None], frame[0].shape, frame[1].shape, sample_format.chroma_grid)
             self.differs_by_channel |= not np.all(gaps.missing[1] == shared)
-        if gaps.void[0].any():
+        if gaps.excluded[0].any():
             declared = no_data(frame[0], sample_format)
-            self.has_plain_void |= declared is None or bool(np.any(gaps.void[0] & ~declared))
+            self.has_plain_void |= declared is None or bool(np.any(gaps.excluded[0] & ~declared))
 
     def _frames_kept(self, frame: Frame) -> int:
         if not self.source.is_clip:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.media.colour import row_blocks
 
 PROBES = 2048

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 
 BLOCK = 8
 """Pixels. Codecs work, and lose their data, in multiples of this."""

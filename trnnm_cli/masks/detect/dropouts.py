@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
-from trnnm_cli.masks.detect.model import TOLERANCE, Scene, Suspect, native_surprise, with_their_like
+from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene, hysteresis, native_surprise
 from trnnm_cli.masks.shapes import dilated
 from trnnm_cli.solvers.compiled import kernel
 
@@ -29,30 +29,32 @@ IN_COMPANY = 0.12
 KIND = "dropout"
 
 
-def dropouts(scene: Scene, needed: float) -> Iterator[Suspect]:
+def dropouts(scene: Scene, threshold: float) -> Iterator[Candidate]:
     if len(scene.neighbours) < 2 or len(scene.grey) < 4 * THICKEST:
         return
-    grey, aside, (one, other) = scene.grey, scene.taken, scene.neighbours
+    grey, already_found, (one, other) = scene.grey, scene.taken, scene.neighbours
     found = np.empty((grey.size // SHORTEST + 1, 3), np.intp)
-    is_beside_a_line = dilated(np.asarray(aside.all(axis=1)), THICKEST, (0,))  # where any row stands out
+    is_beside_a_line = dilated(
+        np.asarray(already_found.all(axis=1)), THICKEST, (0,)
+    )  # where any row stands out
     dashes = []
     is_known = sum(one.kind == KIND for one in scene.known) > 2
     faintest = FAINTEST / (1 + is_known)
     for y, left, right in found[: _dashes(grey, one, other, faintest, is_known, found)].tolist():
-        if not (is_beside_a_line[y] or aside[y, left:right].all()):
+        if not (is_beside_a_line[y] or already_found[y, left:right].all()):
             # A like dash may happen to lie nearby in one of the frames, but a moving thing is in both.
             least, most = sorted(
                 _novelty(grey, frame, y, left, right, faintest) * (right - left) / CHANCE
                 for frame in (one, other)
             )
-            if most >= IN_COMPANY * needed * max(1, (right - left) / (1.5 * SHORTEST)) ** 0.5:
+            if most >= IN_COMPANY * threshold * max(1, (right - left) / (1.5 * SHORTEST)) ** 0.5:
                 dashes.append(
-                    Suspect(KIND, y, y + 1, left, right, least, value=float(np.median(grey[y, left:right])))
+                    Candidate(KIND, y, y + 1, left, right, least, value=float(np.median(grey[y, left:right])))
                 )
-    yield from (_outlined(scene, dash) for dash in with_their_like(scene, dashes, needed))
+    yield from (_outlined(scene, dash) for dash in hysteresis(scene, dashes, threshold))
 
 
-def _outlined(scene: Scene, dash: Suspect) -> Suspect:
+def _outlined(scene: Scene, dash: Candidate) -> Candidate:
     """Follows the dash's own level over things as bright as it, and into the rows next to it."""
     grey = scene.grey
     inside = grey[dash.top, dash.left : dash.right]

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from trnnm_cli.frames import Array, Mask
-from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Scene, Suspect, surprise, with_their_like
+from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, edge_contrast, hysteresis
 from trnnm_cli.masks.detect.motion import aligned
 from trnnm_cli.masks.shapes import dilated
 
@@ -37,7 +37,7 @@ KIND = "dust spot"
 Place = tuple[slice, slice]
 
 
-def dust(scene: Scene, needed: float) -> Iterator[Suspect]:
+def dust(scene: Scene, threshold: float) -> Iterator[Candidate]:
     if len(scene.neighbours) < 2 or min(scene.shape) <= WIDEST:
         return
     moved = np.stack([aligned(frame, scene.grey) for frame in scene.neighbours])
@@ -48,13 +48,15 @@ def dust(scene: Scene, needed: float) -> Iterator[Suspect]:
     # Moving a frame block by block may tear a small thing that goes its own way, so it is sought in both.
     moved = np.pad([*moved, *scene.neighbours], ((0, 0), (REACH, REACH), (REACH, REACH)), "edge")
     blots = [
-        *_by_change(scene, changes, moved, is_open, needed),
-        *_by_level(scene, changes, moved, is_open, needed),
+        *_by_change(scene, changes, moved, is_open, threshold),
+        *_by_level(scene, changes, moved, is_open, threshold),
     ]
-    yield from with_their_like(scene, blots, needed)
+    yield from hysteresis(scene, blots, threshold)
 
 
-def _by_change(scene: Scene, changes: Array, moved: Array, is_open: Mask, needed: float) -> Iterator[Suspect]:
+def _by_change(
+    scene: Scene, changes: Array, moved: Array, is_open: Mask, threshold: float
+) -> Iterator[Candidate]:
     grey, (one, other) = scene.grey, changes
     change = np.where(one * other > 0, np.where(np.abs(one) < np.abs(other), one, other), 0)
     mismatch = np.abs(changes).mean(axis=0)
@@ -69,20 +71,22 @@ def _by_change(scene: Scene, changes: Array, moved: Array, is_open: Mask, needed
             usual = max(
                 float(mismatch[near][~wider].mean()), float(np.abs(grey[near][blot] - level).mean()) / 2
             )
-            grain = TOLERANCE * (0.4 + 1.5 / blot.sum() ** 0.5)
-            if surprise(step, usual, grain) < CHANCE * IN_COMPANY * needed:
+            noise_floor = TOLERANCE * (0.4 + 1.5 / blot.sum() ** 0.5)
+            if edge_contrast(step, usual, noise_floor) < CHANCE * IN_COMPANY * threshold:
                 continue
             novelty = _novelty(grey, moved, near, blot)
             if novelty[1] < MOVED * step:
                 continue
-            least, most = surprise(np.minimum(step, novelty), usual, grain) / CHANCE
-            if most >= IN_COMPANY * needed:
+            least, most = edge_contrast(np.minimum(step, novelty), usual, noise_floor) / CHANCE
+            if most >= IN_COMPANY * threshold:
                 yield _suspect(
                     near, blot | (wider & (sign * change[near] > max(step / 5, 2 * usual))), least, level
                 )
 
 
-def _by_level(scene: Scene, changes: Array, moved: Array, is_open: Mask, needed: float) -> Iterator[Suspect]:
+def _by_level(
+    scene: Scene, changes: Array, moved: Array, is_open: Mask, threshold: float
+) -> Iterator[Candidate]:
     """Where motion cannot be followed, a blot still shows by the level of proven dust and a sharp edge."""
     grey, levels = scene.grey, np.array([one.value for one in scene.known if one.kind == KIND], float)
     has_changed = is_open & (np.abs(changes).max(axis=0) > 2 * TOLERANCE)
@@ -93,15 +97,15 @@ def _by_level(scene: Scene, changes: Array, moved: Array, is_open: Mask, needed:
         distance = np.abs(grey - level)
         for near, blot in _parts(distance < 1.25 * TOLERANCE, has_changed):
             wider = dilated(blot, 1)
-            step, grain = (
+            step, noise_floor = (
                 np.quantile(distance[near][wider & ~blot], 0.1),
                 TOLERANCE * (0.4 + 6 / blot.sum() ** 0.5),
             )
-            if surprise(step, TOLERANCE / 2, grain) >= CHANCE * IN_COMPANY * needed:
+            if edge_contrast(step, TOLERANCE / 2, noise_floor) >= CHANCE * IN_COMPANY * threshold:
                 novelty = _novelty(grey, moved, near, blot).mean()
                 if (
-                    surprise(novelty, max(TOLERANCE / 2, MOVED * step / 2), grain)
-                    >= CHANCE * IN_COMPANY * needed
+                    edge_contrast(novelty, max(TOLERANCE / 2, MOVED * step / 2), noise_floor)
+                    >= CHANCE * IN_COMPANY * threshold
                 ):
                     yield _suspect(near, blot, 0, level)
 
@@ -119,8 +123,8 @@ def _parts(mask: Mask, seeds: Mask) -> Iterator[tuple[Place, Mask]]:
             yield (rows, columns), labels[rows, columns] == label
 
 
-def _suspect(near: Place, blot: Mask, proof: float, level: float) -> Suspect:
-    own, (rows, columns) = Suspect.around(KIND, blot[None], proof=float(proof)), near
+def _suspect(near: Place, blot: Mask, score: float, level: float) -> Candidate:
+    own, (rows, columns) = Candidate.around(KIND, blot[None], score=float(score)), near
     top, left = rows.start + own.top, columns.start + own.left
     return replace(
         own, top=top, bottom=rows.start + own.bottom, left=left, right=columns.start + own.right, value=level

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Frame, SampleFormat
-from trnnm_cli.masks.detect.intent import is_drawn
+from trnnm_cli.core.frames import Array, Frame, SampleFormat
+from trnnm_cli.masks.detect.false_positives import is_drawn
 from trnnm_cli.masks.samples import colours
 
 LONGEST_LOSS = 3

@@ -1,10 +1,10 @@
-"""The one model that every detector asks.
+"""The statistical model of a clean picture, which every detector shares.
 
 A scene is continuous. The step from a sample to its neighbour, in space, in time or in the difference
 between channels, is about as large as the steps next to it, since a lens blurs and things persist. Damage is
-pasted in and knows nothing of the scene, so the steps into it are a `surprise`. A detector proposes shapes,
-adds up the surprise along their outlines, and divides by what clean pictures reach by chance. That is a
-suspect's `proof`.
+pasted in and knows nothing of the scene, so the steps into it stand out: they have a high `edge_contrast`.
+A detector proposes shapes, adds up the contrast along their outlines, and divides by what clean pictures
+reach by chance. The result is a candidate's `score`.
 """
 
 from collections.abc import Callable, Iterable
@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from trnnm_cli.frames import LUMA_WEIGHTS, Array, Mask, SampleFormat
+from trnnm_cli.core.frames import LUMA_WEIGHTS, Array, Mask, SampleFormat
 from trnnm_cli.masks.detect.compression import BLOCK, has_jpeg_grid
 from trnnm_cli.solvers.compiled import kernel
 
@@ -26,12 +26,12 @@ SAMPLED = 64
 """Lines each way from which a picture's statistics are taken."""
 
 
-def surprise(step: Any, usual: Any, grain: Any) -> Any:
+def edge_contrast(step: Any, usual: Any, noise_floor: Any) -> Any:
     """From -1 to 1, and 0 for a step of the usual size. Bounded, so that no one place proves anything."""
-    return (step - usual) / (step + usual + grain)
+    return (step - usual) / (step + usual + noise_floor)
 
 
-native_surprise = kernel(surprise)
+native_surprise = kernel(edge_contrast)
 """For use within kernels."""
 
 
@@ -80,7 +80,7 @@ class Scene:
 
     planes: Array
     """(C, H, W) float32 levels."""
-    aside: Mask
+    already_found: Mask
     """Like `planes`: samples that are already accounted for, and say nothing about their neighbours."""
     levels: Levels
     is_rgb: bool = False
@@ -89,7 +89,7 @@ class Scene:
     """(h, w, 2): the samples of a video's subsampled colour, if the planes hold brightness alone."""
     neighbours: tuple[Array, ...] = ()
     """In a clip, `grey` of the two nearest frames."""
-    known: tuple["Suspect", ...] = ()
+    known: tuple["Candidate", ...] = ()
     """What recent frames have proven."""
 
     @classmethod
@@ -112,24 +112,26 @@ class Scene:
     @property
     def taken(self) -> Mask:
         """(H, W): the pixels that are set aside in any channel."""
-        if not self.aside.any():  # as in most frames; turning a mask is slow
+        if not self.already_found.any():  # as in most frames; turning a mask is slow
             return np.zeros(self.shape, bool)
-        return np.ascontiguousarray(self.aside[0] if len(self.aside) == 1 else self.aside.any(axis=0))
+        return np.ascontiguousarray(
+            self.already_found[0] if len(self.already_found) == 1 else self.already_found.any(axis=0)
+        )
 
-    def pixels_of(self, suspects: Iterable["Suspect"]) -> Mask:
-        return np.asarray(self.mask_of(suspects).any(axis=0))
+    def pixels_of(self, candidates: Iterable["Candidate"]) -> Mask:
+        return np.asarray(self.mask_of(candidates).any(axis=0))
 
-    def is_crossed_by(self, line: "Suspect") -> bool:
+    def is_crossed_by(self, line: "Candidate") -> bool:
         return line.length == self.shape[not line.upright]
 
-    def is_margin(self, line: "Suspect") -> bool:
+    def is_margin(self, line: "Candidate") -> bool:
         near, far = (line.left, line.right) if line.upright else (line.top, line.bottom)
         return near == 0 or far == self.shape[line.upright]
 
-    def mask_of(self, suspects: Iterable["Suspect"]) -> Mask:
+    def mask_of(self, candidates: Iterable["Candidate"]) -> Mask:
         mask = np.zeros(self.planes.shape, bool)
-        for suspect in suspects:
-            suspect.paint(mask)
+        for candidate in candidates:
+            candidate.paint(mask)
         return mask
 
     @cached_property
@@ -149,7 +151,7 @@ class Scene:
         return self.lossy or has_jpeg_grid(self.grey)
 
     @cached_property
-    def grain(self) -> float:
+    def noise_floor(self) -> float:
         """Steps below this mean little: the picture's median step, and its rounding."""
         lines = self.grey[:: len(self.grey) // SAMPLED + 1], self.grey.T[:: self.shape[1] // SAMPLED + 1]
         strides = (part.shape[1] // (4 * SAMPLED + 1) + 1 for part in lines)
@@ -157,13 +159,18 @@ class Scene:
         return min(float(np.median(part)) if part.size else 0 for part in steps) + self.levels.quantum
 
     @cached_property
-    def turned(self) -> "Scene":
-        """The same with columns for rows. `aside` is shared."""
-        return replace(self, planes=_transposed(self.planes), aside=self.aside.swapaxes(1, 2), neighbours=())
+    def transposed(self) -> "Scene":
+        """The same with columns for rows. `already_found` is shared."""
+        return replace(
+            self,
+            planes=_transposed(self.planes),
+            already_found=self.already_found.swapaxes(1, 2),
+            neighbours=(),
+        )
 
 
 @dataclass(frozen=True)
-class Suspect:
+class Candidate:
     """Something that may be damage."""
 
     kind: str
@@ -172,7 +179,7 @@ class Suspect:
     bottom: int
     left: int
     right: int
-    proof: float
+    score: float
     """1 or more is proof enough at normal sensitivity."""
     samples: Mask | None = None
     """Which samples of the box it takes; broadcasts to (C, height, width). None for all."""
@@ -182,15 +189,15 @@ class Suspect:
     """The level that it holds, if it has one."""
     exact: bool = False
     """Its samples hold exactly that level."""
-    spared: str | None = None
+    skip_reason: str | None = None
     """Why it is left alone, if it is."""
 
     @classmethod
-    def around(cls, kind: str, mask: Mask, *, proof: float, exact: bool = False) -> "Suspect":
+    def around(cls, kind: str, mask: Mask, *, score: float, exact: bool = False) -> "Candidate":
         """For the samples of a (C, H, W) mask that is not empty."""
         rows, columns = (np.flatnonzero(mask.any(axis=axes)) for axes in ((0, 2), (0, 1)))
-        suspect = cls(kind, int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1, proof)
-        return replace(suspect, samples=mask[suspect.box], exact=exact)
+        candidate = cls(kind, int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1, score)
+        return replace(candidate, samples=mask[candidate.box], exact=exact)
 
     @property
     def box(self) -> tuple[slice, slice, slice]:
@@ -214,15 +221,15 @@ class Suspect:
     def is_block(self) -> bool:
         return self.thickness % BLOCK == self.length % BLOCK == 0
 
-    def touches(self, other: "Suspect") -> bool:
+    def touches(self, other: "Candidate") -> bool:
         rows = self.top <= other.bottom and other.top <= self.bottom
         return rows and self.left <= other.right and other.left <= self.right
 
-    def holds(self, other: "Suspect") -> bool:
+    def holds(self, other: "Candidate") -> bool:
         rows = self.top <= other.top and other.bottom <= self.bottom
         return rows and self.left <= other.left and other.right <= self.right
 
-    def turned(self) -> "Suspect":
+    def transposed(self) -> "Candidate":
         samples = None if self.samples is None else self.samples.swapaxes(1, 2)
         place = {"top": self.left, "bottom": self.right, "left": self.top, "right": self.bottom}
         return replace(self, samples=samples, upright=not self.upright, **place)  # type: ignore[arg-type]
@@ -231,24 +238,24 @@ class Suspect:
         mask[self.box] |= True if self.samples is None else self.samples
 
 
-Detector = Callable[[Scene, float], Iterable[Suspect]]
+Detector = Callable[[Scene, float], Iterable[Candidate]]
 """From a scene and the proof that is asked for, to the damage and what falls just short of it."""
 
 
-def with_their_like(scene: Scene, suspects: list[Suspect], needed: float) -> list[Suspect]:
+def hysteresis(scene: Scene, candidates: list[Candidate], threshold: float) -> list[Candidate]:
     """The proven ones of a kind in a clip, and the others that have the level of several proven of late."""
     levels = np.array(
         [
             one.value
-            for one in (*scene.known, *suspects)
-            if one.proof >= needed and suspects and one.kind == suspects[0].kind
+            for one in (*scene.known, *candidates)
+            if one.score >= threshold and candidates and one.kind == candidates[0].kind
         ],
         float,
     )
     return [
-        replace(one, proof=max(one.proof, needed))
-        for one in suspects
-        if one.proof >= needed
+        replace(one, score=max(one.score, threshold))
+        for one in candidates
+        if one.score >= threshold
         or np.count_nonzero(np.abs(levels - one.value) <= TOLERANCE) >= max(2, len(levels) / 16)
     ]
 
@@ -270,19 +277,19 @@ def stretches(mask: Mask) -> list[tuple[int, int]]:
 
 
 def _transposed(planes: Array) -> Array:
-    turned = np.empty((len(planes), planes.shape[2], planes.shape[1]), np.float32)
-    _transpose(np.ascontiguousarray(planes, np.float32), turned)
-    return turned
+    transposed = np.empty((len(planes), planes.shape[2], planes.shape[1]), np.float32)
+    _transpose(np.ascontiguousarray(planes, np.float32), transposed)
+    return transposed
 
 
 @kernel
-def _transpose(planes: Array, turned: Array) -> None:
+def _transpose(planes: Array, transposed: Array) -> None:
     """Strip by strip, which stays in the cache and is several times faster than numpy."""
     channels, height, width = planes.shape
     for channel in range(channels):
         for top in range(0, height, 16):
             strip = planes[channel, top : top + 16]
             for x in range(width):
-                column = turned[channel, x, top : top + 16]
+                column = transposed[channel, x, top : top + 16]
                 for y in range(len(strip)):
                     column[y] = strip[y, x]

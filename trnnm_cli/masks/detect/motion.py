@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.compiled import kernel
 
 BLOCK = 8

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.compiled import kernel
 
 FAINTEST = 3.0
 """Times the grain. Lower samples are not measured, and all their fields are 0."""
 
 
-class Relief(NamedTuple):
+class Prominence(NamedTuple):
     """Each is (H, W). All but `height` are measured in its direction."""
 
     height: Array
@@ -29,15 +29,17 @@ class Relief(NamedTuple):
         return np.asarray(np.divide(height, usual, out=np.zeros_like(height), where=self.spread > 0))
 
 
-def relief(plane: Array, aside: Mask, grain: float, ground: float) -> Relief:
+def relief(plane: Array, already_found: Mask, noise_floor: float, ground: float) -> Prominence:
     """`ground` is the quantile of the surroundings that stands for the scene."""
     fields = np.zeros((5, *plane.shape), np.float32)
-    _measure(np.ascontiguousarray(plane), np.ascontiguousarray(aside), float(grain), ground, fields)
-    return Relief(*fields)
+    _measure(
+        np.ascontiguousarray(plane), np.ascontiguousarray(already_found), float(noise_floor), ground, fields
+    )
+    return Prominence(*fields)
 
 
 @kernel
-def _measure(plane: Array, aside: Mask, grain: float, quantile: float, fields: Array) -> None:
+def _measure(plane: Array, already_found: Mask, noise_floor: float, quantile: float, fields: Array) -> None:
     rows, columns = plane.shape
     window, ring = np.empty(24, np.float32), np.empty(8, np.float32)
     for y in range(rows):
@@ -45,12 +47,12 @@ def _measure(plane: Array, aside: Mask, grain: float, quantile: float, fields: A
             value = plane[y, x]
             down = max(abs(value - plane[max(y - 1, 0), x]), abs(value - plane[min(y + 1, rows - 1), x]))
             along = max(abs(value - plane[y, max(x - 1, 0)]), abs(value - plane[y, min(x + 1, columns - 1)]))
-            if aside[y, x] or max(down, along) < FAINTEST * grain:
+            if already_found[y, x] or max(down, along) < FAINTEST * noise_floor:
                 continue
             count = near = 0
             for v in range(max(y - 2, 0), min(y + 3, rows)):
                 for u in range(max(x - 2, 0), min(x + 3, columns)):
-                    if not aside[v, u] and (v != y or u != x):
+                    if not already_found[v, u] and (v != y or u != x):
                         window[count] = plane[v, u]
                         count += 1
                         if abs(v - y) <= 1 and abs(u - x) <= 1:
@@ -59,14 +61,14 @@ def _measure(plane: Array, aside: Mask, grain: float, quantile: float, fields: A
             if near < 2 or count < 5:
                 continue
             ground = _ranked(window, count, int(count * quantile))
-            if abs(value - ground) < FAINTEST * grain:
+            if abs(value - ground) < FAINTEST * noise_floor:
                 continue
             for index in range(count):
                 window[index] = abs(window[index] - ground)
             for index in range(near):
                 ring[index] = ring[index] - ground if value > ground else ground - ring[index]
             fields[0, y, x] = value - ground
-            fields[1, y, x] = _ranked(window, count, int(count * quantile)) + grain
+            fields[1, y, x] = _ranked(window, count, int(count * quantile)) + noise_floor
             fields[2, y, x] = _ranked(ring, near, near - 1)
             fields[3, y, x] = _ranked(ring, near, near - 2)
             fields[4, y, x] = max((_ranked(ring, near, 0) + _ranked(ring, near, 1)) / 2, 0)

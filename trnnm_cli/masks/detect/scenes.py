@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Frame, SampleFormat
+from trnnm_cli.core.frames import Array, Frame, SampleFormat
 from trnnm_cli.masks.detect.lost_frames import with_lost_flags
 from trnnm_cli.masks.detect.model import Levels, Scene, sparse
 from trnnm_cli.masks.samples import colours, no_data
@@ -36,7 +36,7 @@ def with_scenes(frames: Iterable[Frame], sample_format: SampleFormat) -> Iterato
             levels = levels if levels and levels.suits(own) else own
             scene = Scene.of(picture, sample_format, levels)
         if (empty := no_data(frame[0], sample_format)) is not None:
-            scene.aside[:] = np.moveaxis(colours(empty, sample_format), 2, 0)
+            scene.already_found[:] = np.moveaxis(colours(empty, sample_format), 2, 0)
         waiting.append((frame, lost, replace(scene, chroma=frame[1] if len(frame) > 1 else None)))
         if len(waiting) > REACH:
             yield first()

@@ -7,20 +7,20 @@ from itertools import chain, islice, product
 
 import numpy as np
 
-from trnnm_cli.frames import Frame, Mask, SampleFormat
+from trnnm_cli.core.frames import Frame, Mask, SampleFormat
+from trnnm_cli.masks.detect.channel_dropouts import tinted
+from trnnm_cli.masks.detect.chroma_bleed import colour_rims
 from trnnm_cli.masks.detect.dropouts import dropouts
 from trnnm_cli.masks.detect.dust import dust
-from trnnm_cli.masks.detect.foreign import foreign
-from trnnm_cli.masks.detect.intent import is_drawn, without_the_intended
-from trnnm_cli.masks.detect.model import TOLERANCE, Detector, Scene, Suspect
-from trnnm_cli.masks.detect.rims import colour_rims
+from trnnm_cli.masks.detect.false_positives import is_drawn, without_the_intended
+from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Detector, Scene
+from trnnm_cli.masks.detect.noise_bands import static
+from trnnm_cli.masks.detect.outlier_lines import foreign
+from trnnm_cli.masks.detect.scan_gaps import scan_gaps
 from trnnm_cli.masks.detect.scenes import with_scenes
 from trnnm_cli.masks.detect.sites import counts_of, sites_of
-from trnnm_cli.masks.detect.slanted import scan_gaps
 from trnnm_cli.masks.detect.specks import cosmic_rays, has_impulse_noise, hot_pixels, salt_and_pepper
-from trnnm_cli.masks.detect.static import static
 from trnnm_cli.masks.detect.stuck import exactly_stuck, stuck
-from trnnm_cli.masks.detect.tinted import tinted
 from trnnm_cli.masks.finding import NOTHING, Finding, sites_in
 from trnnm_cli.masks.options import MaskOptions
 from trnnm_cli.masks.samples import declared_gaps, transparent
@@ -69,14 +69,14 @@ class _Search:
         self._needed = NEEDED[options.sensitivity or "normal"]
         self._widest = options.max_gap or WIDEST_GAP
         self._frame = 0
-        self._proven: deque[list[Suspect]] = deque(maxlen=MEMORY)
-        self._earlier: tuple[Scene, list[Suspect]] | None = None
+        self._proven: deque[list[Candidate]] = deque(maxlen=MEMORY)
+        self._earlier: tuple[Scene, list[Candidate]] | None = None
 
     def look_ahead(self, scenes: Iterable[Scene]) -> None:
         for scene, detector in product(scenes, DETECTORS[self._kind]):
             if detector in FLEETING:
                 self._proven.append(
-                    [one for one in detector(scene, self._needed) if one.proof > self._needed]
+                    [one for one in detector(scene, self._needed) if one.score > self._needed]
                 )
 
     def find(self, frame: Frame, scene: Scene) -> Finding:
@@ -85,85 +85,96 @@ class _Search:
         if self._kind == "auto" and clear.any() and (finding := self._transparent_damage(scene, clear)):
             return finding
         if clear.any():
-            scene.aside[...] |= clear[..., 0]
+            scene.already_found[...] |= clear[..., 0]
         scene = replace(scene, known=tuple(chain(*self._proven)))
-        suspects = self._suspects(scene, DETECTORS[self._kind])
+        candidates = self._suspects(scene, DETECTORS[self._kind])
         if clear.any():  # a cut-out's background, and the shapes that it leaves
-            suspects = [
+            candidates = [
                 one
-                for one in suspects
+                for one in candidates
                 if one.value is None or (scene.is_crossed_by(one) and clear[one.box[1:]].mean() < 0.5)
             ]
-        suspects = self._with_lasting_lines(scene, suspects)
-        damage = [suspect for suspect in suspects if not suspect.spared]
-        self._proven.append([replace(one, samples=None) for one in damage if one.proof > self._needed])
-        finding = self._finding(scene, suspects, damage)
+        candidates = self._with_lasting_lines(scene, candidates)
+        damage = [candidate for candidate in candidates if not candidate.skip_reason]
+        self._proven.append([replace(one, samples=None) for one in damage if one.score > self._needed])
+        finding = self._finding(scene, candidates, damage)
         if self._kind == "auto":
             finding = replace(finding, has_specks=self._frame % MEMORY == 0 and has_impulse_noise(scene))
             finding = self._with_chroma_lines(finding, frame) if len(frame) > 1 else finding
         self._frame += 1
         return finding
 
-    def _finding(self, scene: Scene, suspects: list[Suspect], damage: list[Suspect]) -> Finding:
+    def _finding(self, scene: Scene, candidates: list[Candidate], damage: list[Candidate]) -> Finding:
         lines = [one for one in damage if one.kind in ("dead line", "bad line")]
         blurred = [line for line in lines if not line.exact]
         inexact = bool(lines and self._sample_format.lossy) or bool(blurred and scene.compressed)
         rims = colour_rims(scene, lines) if inexact and scene.is_rgb else []
         # Colour that has bled into the rims has spoilt the packet's other channels too.
         holes = [replace(one, samples=None) if rims else one for one in damage]
-        too_wide = [one for one in suspects if one.spared and one.thickness > self._widest]
+        too_wide = [one for one in candidates if one.skip_reason and one.thickness > self._widest]
         return Finding(
             self._holes(scene, holes),
             counts_of(damage),
-            empty=any(suspect.kind == "scan gaps" for suspect in damage),
+            empty=any(candidate.kind == "scan gaps" for candidate in damage),
             inexact=inexact,
-            sites=sites_of(suspects),
+            sites=sites_of(candidates),
             unusable=self._holes(scene, rims + too_wide if damage else []),
         )
 
-    def _suspects(self, scene: Scene, detectors: Iterable[Detector]) -> list[Suspect]:
+    def _suspects(self, scene: Scene, detectors: Iterable[Detector]) -> list[Candidate]:
         """What is proven, with a reason on whatever is to be left alone, and what is nearly proven."""
-        found: list[Suspect] = []
+        found: list[Candidate] = []
         for detector in detectors:
-            suspects = list(detector(scene, self._needed))
-            for suspect in suspects:
-                if suspect.proof >= self._needed:
-                    suspect.paint(scene.aside)
-            found += suspects
-            if any(suspect.kind == "scan gaps" for suspect in suspects):
+            candidates = list(detector(scene, self._needed))
+            for candidate in candidates:
+                if candidate.score >= self._needed:
+                    candidate.paint(scene.already_found)
+            found += candidates
+            if any(candidate.kind == "scan gaps" for candidate in candidates):
                 break  # their stepped edges would pass for short lines
         lines = [one for one in found if one.kind.endswith(" line")]
         proven = [
-            replace(one, spared=f"wider than {self._widest} pixels") if one.thickness > self._widest else one
-            for one in without_the_intended(scene, [one for one in lines if one.proof >= self._needed])
+            replace(one, skip_reason=f"wider than {self._widest} pixels")
+            if one.thickness > self._widest
+            else one
+            for one in without_the_intended(scene, [one for one in lines if one.score >= self._needed])
         ]
         unsure = [
             one
             for one in lines
-            if UNSURE * self._needed <= one.proof < self._needed and not scene.aside[one.box].any()
+            if UNSURE * self._needed <= one.score < self._needed and not scene.already_found[one.box].any()
         ]
         unsure = [
-            replace(one, spared="unsure") for one in without_the_intended(scene, unsure) if not one.spared
+            replace(one, skip_reason="unsure")
+            for one in without_the_intended(scene, unsure)
+            if not one.skip_reason
         ]
         return [one for one in found if not one.kind.endswith(" line")] + proven + unsure
 
-    def _with_lasting_lines(self, scene: Scene, suspects: list[Suspect]) -> list[Suspect]:
+    def _with_lasting_lines(self, scene: Scene, candidates: list[Candidate]) -> list[Candidate]:
         """A fixed line is still dead in a frame too plain to prove it. Without this, it would flicker."""
         if self._earlier and self._earlier[0].planes.shape == scene.planes.shape:
             before, lines = self._earlier
-            covered = scene.mask_of(suspect for suspect in suspects if not suspect.spared)
+            covered = scene.mask_of(candidate for candidate in candidates if not candidate.skip_reason)
             for line in lines:
                 if _lasts(line, before, scene, covered):
-                    suspects = [*(one for one in suspects if not (one.spared and one.touches(line))), line]
-        lines = [suspect for suspect in suspects if suspect.kind == "dead line" and not suspect.spared]
+                    candidates = [
+                        *(one for one in candidates if not (one.skip_reason and one.touches(line))),
+                        line,
+                    ]
+        lines = [
+            candidate
+            for candidate in candidates
+            if candidate.kind == "dead line" and not candidate.skip_reason
+        ]
         self._earlier = (scene, lines) if lines else None
-        return suspects
+        return candidates
 
-    def _holes(self, scene: Scene, suspects: list[Suspect]) -> Mask:
+    def _holes(self, scene: Scene, candidates: list[Candidate]) -> Mask:
         """As `Finding.holes`: a mask of whole pixels, or of all the first plane's channels."""
-        if not suspects:
+        if not candidates:
             return NOTHING
-        mask = np.moveaxis(scene.mask_of(suspects), 0, 2)
+        mask = np.moveaxis(scene.mask_of(candidates), 0, 2)
         if self._sample_format.colour == "yuv":
             mask = mask | mask[..., :1]  # what wipes out luma takes chroma with it
         whole = any_channel(mask)
@@ -175,17 +186,17 @@ class _Search:
         """Transparency counts as damage if nearly all of it would pass for dead lines or scan gaps."""
         grey = np.where(clear[..., 0], scene.grey.min() - np.ptp(scene.grey), scene.grey)[None]
         view = Scene(grey, np.zeros(grey.shape, bool), scene.levels)
-        suspects = [*scan_gaps(view, self._needed)]
-        slanted = bool(suspects)
+        candidates = [*scan_gaps(view, self._needed)]
+        slanted = bool(candidates)
         if not slanted and not surrounds(clear) and not is_drawn(scene.grey):
-            suspects = [one for one in exactly_stuck(view, self._needed) if one.proof >= self._needed]
-            if all(scene.is_margin(one) for one in suspects):
+            candidates = [one for one in exactly_stuck(view, self._needed) if one.score >= self._needed]
+            if all(scene.is_margin(one) for one in candidates):
                 return None
-        if np.count_nonzero(view.mask_of(suspects)[0] & clear[..., 0]) < 0.8 * np.count_nonzero(clear):
+        if np.count_nonzero(view.mask_of(candidates)[0] & clear[..., 0]) < 0.8 * np.count_nonzero(clear):
             return None
         # Scan gaps leave crumbs at their tips, which are no less transparent.
-        counts = {noun.replace("dead", "transparent"): count for noun, count in counts_of(suspects).items()}
-        return Finding(clear, counts, empty=slanted, make_opaque=True, sites=sites_of(suspects))
+        counts = {noun.replace("dead", "transparent"): count for noun, count in counts_of(candidates).items()}
+        return Finding(clear, counts, empty=slanted, make_opaque=True, sites=sites_of(candidates))
 
     def _with_chroma_lines(self, finding: Finding, frame: Frame) -> Finding:
         """Adds the whole lines that are dead in subsampled chroma alone."""
@@ -193,12 +204,12 @@ class _Search:
         lines = [
             one
             for one in exactly_stuck(scene, self._needed)
-            if one.proof >= self._needed and scene.is_crossed_by(one)
+            if one.score >= self._needed and scene.is_crossed_by(one)
         ]
         lines = [
             line
             for line in without_the_intended(scene, lines)
-            if not line.spared and line.thickness <= self._widest
+            if not line.skip_reason and line.thickness <= self._widest
         ]
         if not lines:
             return finding
@@ -213,7 +224,7 @@ class _Search:
         return replace(finding, holes=holes, counts=finding.counts or counts, sites=sites)
 
 
-def _lasts(line: Suspect, before: Scene, scene: Scene, covered: Mask) -> bool:
+def _lasts(line: Candidate, before: Scene, scene: Scene, covered: Mask) -> bool:
     """Whether a line that is not `covered` yet holds what it held before, and can still be seen."""
     noise = 0 if line.exact else 2 * TOLERANCE
     same = np.abs(scene.planes[line.box] - before.planes[line.box]) <= noise

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from trnnm_cli.frames import Array, Mask
-from trnnm_cli.masks.detect.intent import is_drawn
-from trnnm_cli.masks.detect.model import SAMPLED, TOLERANCE, Scene, Suspect
+from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.masks.detect.false_positives import is_drawn
+from trnnm_cli.masks.detect.model import SAMPLED, TOLERANCE, Candidate, Scene
 from trnnm_cli.masks.detect.peaks import relief
 from trnnm_cli.masks.shapes import dilated
 
@@ -33,34 +33,38 @@ LONGEST = 48
 ROUNDS = 5
 
 
-def salt_and_pepper(scene: Scene, needed: float) -> Iterator[Suspect]:
+def salt_and_pepper(scene: Scene, threshold: float) -> Iterator[Candidate]:
     """Once black or white is proven to be noise, so is every sample of it, except where the scene is too."""
     found = np.zeros(scene.planes.shape, bool)
-    for value in _impulse_values(scene.planes, scene.grain, needed):
+    for value in _impulse_values(scene.planes, scene.noise_floor, threshold):
         hit = scene.planes == value
         whole = hit.all(axis=0, keepdims=True)
         if np.count_nonzero(whole) * len(hit) > np.count_nonzero(hit) / 2:
             hit = whole
         found |= hit & (ndimage.uniform_filter(hit.astype(np.float32), (1, 5, 5)) < 0.7)
-    return _suspects(found & ~scene.aside)
+    return _suspects(found & ~scene.already_found)
 
 
-def cosmic_rays(scene: Scene, needed: float) -> Iterator[Suspect]:
+def cosmic_rays(scene: Scene, threshold: float) -> Iterator[Candidate]:
     if is_drawn(scene.grey):  # whose thin strokes are no tracks
         return iter(())
-    pairs = zip(scene.planes, scene.aside, strict=True)
-    return _suspects(np.stack([_tracks(plane, aside, _grain(scene), needed) for plane, aside in pairs]))
+    pairs = zip(scene.planes, scene.already_found, strict=True)
+    return _suspects(
+        np.stack([_tracks(plane, already_found, _grain(scene), threshold) for plane, already_found in pairs])
+    )
 
 
-def hot_pixels(scene: Scene, needed: float) -> Iterator[Suspect]:
+def hot_pixels(scene: Scene, threshold: float) -> Iterator[Candidate]:
     found = np.zeros(scene.planes.shape, bool)
     lowest = np.inf
     for attempt in range(ROUNDS):
-        height, ratio = _lone_peaks(scene.planes, scene.aside | found, _grain(scene), scene.levels.quantum)
-        new = ratio >= LONE * needed
+        height, ratio = _lone_peaks(
+            scene.planes, scene.already_found | found, _grain(scene), scene.levels.quantum
+        )
+        new = ratio >= LONE * threshold
         if attempt == 0 and _are_common(new.any(axis=0)):
             lowest = np.quantile(height[new], 0.1) / 2
-        new |= (ratio >= LONE_IN_COMPANY * needed) & (height > lowest)
+        new |= (ratio >= LONE_IN_COMPANY * threshold) & (height > lowest)
         found |= new
         if lowest == np.inf or np.count_nonzero(new) < 0.01 * np.count_nonzero(found):
             break
@@ -72,27 +76,27 @@ def has_impulse_noise(scene: Scene) -> bool:
     strips = np.linspace(0, max(scene.shape[0] - 8, 0), min(scene.shape[0] // 8, 12)).astype(int)
     middle = scene.shape[1] // 2
     part = np.s_[:3, (strips[:, None] + np.arange(8)).ravel(), max(middle - 128, 0) : middle + 128]
-    planes, aside = scene.planes[part], scene.aside[part]
+    planes, already_found = scene.planes[part], scene.already_found[part]
     if min(planes.shape[1:]) < 8 or len(np.unique(planes[0, ::4, ::4])) < 8 or is_drawn(scene.grey):
         return False
     # Plain array operations, so that `auto` need not compile the kernel.
     inner, around = _with_neighbours(planes)
     low, high = around.min(axis=0), around.max(axis=0)
     is_lone = np.maximum(inner - high, low - inner) > np.maximum(
-        LONE / 3 * (high - low + scene.grain), 4 * TOLERANCE
+        LONE / 3 * (high - low + scene.noise_floor), 4 * TOLERANCE
     )
-    is_lone &= ~aside[:, 1:-1, 1:-1] & (np.arange(1, planes.shape[1] - 1) % 8 % 7 > 0)[:, None]
-    return _are_common(is_lone) or bool(_impulse_values(planes, scene.grain, 1))
+    is_lone &= ~already_found[:, 1:-1, 1:-1] & (np.arange(1, planes.shape[1] - 1) % 8 % 7 > 0)[:, None]
+    return _are_common(is_lone) or bool(_impulse_values(planes, scene.noise_floor, 1))
 
 
 def _grain(scene: Scene) -> float:
     """Compression and clipping leave smooth areas quieter than the sensor was."""
-    return max(scene.grain, 3 * scene.levels.quantum)
+    return max(scene.noise_floor, 3 * scene.levels.quantum)
 
 
-def _suspects(found: Mask) -> Iterator[Suspect]:
+def _suspects(found: Mask) -> Iterator[Candidate]:
     if found.any():
-        yield Suspect.around("specks", found, proof=np.inf)
+        yield Candidate.around("specks", found, score=np.inf)
 
 
 def _are_common(found: Mask) -> bool:
@@ -107,14 +111,14 @@ def _with_neighbours(planes: Array) -> tuple[Array, Array]:
     return planes[:, 1:-1, 1:-1], np.stack(around)
 
 
-def _impulse_values(planes: Array, grain: float, needed: float) -> list[float]:
+def _impulse_values(planes: Array, noise_floor: float, threshold: float) -> list[float]:
     """The least and the greatest value, if far more samples jump to it than to the levels next to it."""
     if min(planes.shape[1:]) < 3:
         return []
     inner, around = _with_neighbours(planes[:3, :512, :1024])
     values = []
     for value in float(planes.min()), float(planes.max()):
-        is_far = np.abs(around - value).min(axis=0) > max(LONE * needed * grain / 2, 3 * TOLERANCE)
+        is_far = np.abs(around - value).min(axis=0) > max(LONE * threshold * noise_floor / 2, 3 * TOLERANCE)
         distances = np.abs(inner - value)
         jumps, near = is_far & (distances == 0), is_far & (distances > 0) & (distances < 2 * TOLERANCE)
         if (
@@ -126,12 +130,12 @@ def _impulse_values(planes: Array, grain: float, needed: float) -> list[float]:
     return values
 
 
-def _lone_peaks(planes: Array, aside: Mask, grain: float, quantum: float) -> Array:
+def _lone_peaks(planes: Array, already_found: Mask, noise_floor: float, quantum: float) -> Array:
     """(2, C, H, W): how far each sample stands out from all its neighbours, and the ratio of that."""
     peaks = np.zeros((2, *planes.shape), np.float32)
     detail = planes - ndimage.uniform_filter(planes, (1, 3, 3)) if len(planes) > 2 else planes
     for channel, plane in enumerate(planes):
-        own = relief(plane, aside[channel], grain, 0.5)
+        own = relief(plane, already_found[channel], noise_floor, 0.5)
         height = np.abs(own.height)
         peaks[:, channel] = height, own.ratio(height - own.highest, own.spread + own.lift)
         if len(planes) < 3 or plane.shape[1] < 2:
@@ -140,7 +144,7 @@ def _lone_peaks(planes: Array, aside: Mask, grain: float, quantum: float) -> Arr
         others = [(channel + shift) % len(planes) for shift in (-1, 1)]
         difference = plane - planes[others].mean(axis=0)
         steps = np.abs(np.diff(difference[:: len(plane) // SAMPLED + 1]))
-        apart = relief(difference, aside[channel], float(np.median(steps)) + 2 * quantum, 0.5)
+        apart = relief(difference, already_found[channel], float(np.median(steps)) + 2 * quantum, 0.5)
         height, sign = np.abs(apart.height), np.sign(apart.height)
         alone = np.minimum(height - apart.highest / 2, 4 * (height - apart.highest))
         over = np.maximum(alone, (height - apart.second) / 2)  # one of a pair needs twice the proof
@@ -151,18 +155,20 @@ def _lone_peaks(planes: Array, aside: Mask, grain: float, quantum: float) -> Arr
     return peaks
 
 
-def _tracks(plane: Array, aside: Mask, grain: float, needed: float) -> Mask:
+def _tracks(plane: Array, already_found: Mask, noise_floor: float, threshold: float) -> Mask:
     """Follows each track from its peaks, through what is about as bright, to its faint rim."""
     found = np.zeros(plane.shape, bool)
     lowest = np.inf
     for attempt in range(ROUNDS):
-        own = relief(plane, aside | found, grain, 1 / 3)  # where tracks meet, they fill most of the window
+        own = relief(
+            plane, already_found | found, noise_floor, 1 / 3
+        )  # where tracks meet, they fill most of the window
         is_peak = (own.height >= own.highest) & ((own.highest > own.height / 8) | (attempt > 0))
         ratio = own.ratio(own.height, own.spread + own.lift) * is_peak
-        peaks = ratio >= TRACK * needed
+        peaks = ratio >= TRACK * threshold
         if attempt == 0 and _are_common(peaks):
             lowest = np.quantile(own.height[peaks], 0.1) / 2
-        peaks |= (ratio >= TRACK_IN_COMPANY * needed) & (own.height > lowest)
+        peaks |= (ratio >= TRACK_IN_COMPANY * threshold) & (own.height > lowest)
         if attempt and lowest == np.inf:
             peaks &= dilated(found, 2)
         if not peaks.any():

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.masks.detect.compression import BLOCK
 from trnnm_cli.masks.detect.flats import PROBES, flat_rectangles, sides
-from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Scene, Suspect, is_extreme, surprise
+from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, edge_contrast, is_extreme
 
 CHANCE = 40.0
 """The evidence, in pixels of outright surprise, that flat things in clean pictures stay below."""
@@ -31,101 +31,103 @@ THIN = 4
 """Rows."""
 ROUNDS = 4
 
-Search = Callable[[Scene, Mask, float], list[Suspect]]
+Search = Callable[[Scene, Mask, float], list[Candidate]]
 
 
-def stuck(scene: Scene, needed: float) -> list[Suspect]:
-    exact, blurred = exactly_stuck(scene, needed), _both_ways(_blurred_rows, scene, needed)
-    found = exact if _suffice(scene, exact, blurred, needed) else _joined(scene, blurred, exact, needed)
+def stuck(scene: Scene, threshold: float) -> list[Candidate]:
+    exact, blurred = exactly_stuck(scene, threshold), _both_ways(_blurred_rows, scene, threshold)
+    found = exact if _suffice(scene, exact, blurred, threshold) else _joined(scene, blurred, exact, threshold)
     if not scene.is_rgb or (
-        found is exact and any(one.proof >= needed for one in exact) and not scene.compressed
+        found is exact and any(one.score >= threshold for one in exact) and not scene.compressed
     ):
         return found
-    known = scene.aside | scene.mask_of(one for one in found if one.proof >= needed)
-    packets = _both_ways(_coloured_rows, replace(scene, aside=known), needed)
-    known[:] = scene.mask_of(one for one in found if one.proof >= needed and one.exact)
+    known = scene.already_found | scene.mask_of(one for one in found if one.score >= threshold)
+    packets = _both_ways(_coloured_rows, replace(scene, already_found=known), threshold)
+    known[:] = scene.mask_of(one for one in found if one.score >= threshold and one.exact)
     packets = [one for one in packets if not (known[one.box] | ~np.asarray(one.samples)).all()]
     # In brightness alone, parts of a packet pass for lost in all colours.
-    covered = scene.pixels_of(one for one in packets if one.proof >= needed)
+    covered = scene.pixels_of(one for one in packets if one.score >= threshold)
     return packets + [
         one for one in found if one.exact or is_extreme(one.value) or covered[one.box[1:]].mean() < 0.9
     ]
 
 
-def exactly_stuck(scene: Scene, needed: float) -> list[Suspect]:
-    return _both_ways(_exact_rows, scene, needed)
+def exactly_stuck(scene: Scene, threshold: float) -> list[Candidate]:
+    return _both_ways(_exact_rows, scene, threshold)
 
 
-def _suffice(scene: Scene, exact: list[Suspect], blurred: list[Suspect], needed: float) -> bool:
+def _suffice(scene: Scene, exact: list[Candidate], blurred: list[Candidate], threshold: float) -> bool:
     """Whether the exact rectangles are all of the damage, and not pieces that compression has spared."""
-    exact = [one for one in exact if one.proof >= needed]
+    exact = [one for one in exact if one.score >= threshold]
     if not exact:
         return False
     values = np.array([one.value for one in exact])
     alike = [
-        one for one in blurred if one.proof >= needed and np.abs(values - one.value).min() <= TOLERANCE / 2
+        one for one in blurred if one.score >= threshold and np.abs(values - one.value).min() <= TOLERANCE / 2
     ]
     covered = scene.pixels_of(exact)
     rest = scene.mask_of(one for one in alike if covered[one.box[1:]].mean() < 0.4)[0] & ~covered
     return bool(np.count_nonzero(rest) <= (0.02 if scene.compressed else 0.5) * np.count_nonzero(covered))
 
 
-def _joined(scene: Scene, blurred: list[Suspect], exact: list[Suspect], needed: float) -> list[Suspect]:
+def _joined(
+    scene: Scene, blurred: list[Candidate], exact: list[Candidate], threshold: float
+) -> list[Candidate]:
     if not exact:
         return blurred
-    covered = scene.mask_of(one for one in blurred if one.proof >= needed)
+    covered = scene.mask_of(one for one in blurred if one.score >= threshold)
     return blurred + [one for one in exact if not covered[one.box].all()]
 
 
-def _both_ways(search: Search, scene: Scene, needed: float) -> list[Suspect]:
+def _both_ways(search: Search, scene: Scene, threshold: float) -> list[Candidate]:
     """Rows and columns. Each search leaves out the whole lines that cross it and would break it up."""
 
-    def across(view: Scene, others: list[Suspect]) -> list[Suspect]:
+    def across(view: Scene, others: list[Candidate]) -> list[Candidate]:
         crossed = np.zeros(view.shape, bool)
         for line in others:
-            if line.proof >= needed and line.length == view.shape[0]:
+            if line.score >= threshold and line.length == view.shape[0]:
                 crossed[:, line.top : line.bottom] = True
-        return search(view, crossed, needed)
+        return search(view, crossed, threshold)
 
     rows = across(scene, [])
-    columns = across(scene.turned, rows)
-    if any(line.proof >= needed and line.length == scene.shape[0] for line in columns):
+    columns = across(scene.transposed, rows)
+    if any(line.score >= threshold and line.length == scene.shape[0] for line in columns):
         rows = across(scene, columns)
-        columns = across(scene.turned, rows)
-    return rows + [line.turned() for line in columns]
+        columns = across(scene.transposed, rows)
+    return rows + [line.transposed() for line in columns]
 
 
-def _exact_rows(scene: Scene, crossed: Mask, needed: float) -> list[Suspect]:
+def _exact_rows(scene: Scene, crossed: Mask, threshold: float) -> list[Candidate]:
     step = 2 * min(scene.levels.quantum, 1.0)  # a step of a level or two is banding
-    best: dict[tuple[int, ...], Suspect] = {}
-    for plane, known in zip(scene.planes, scene.aside, strict=True):
-        for suspect in _judged(
-            plane, crossed, flat_rectangles(plane, crossed, 0.0, step, 1), 0, step, needed, known
+    best: dict[tuple[int, ...], Candidate] = {}
+    for plane, known in zip(scene.planes, scene.already_found, strict=True):
+        for candidate in _judged(
+            plane, crossed, flat_rectangles(plane, crossed, 0.0, step, 1), 0, step, threshold, known
         ):
-            place = suspect.top, suspect.bottom, suspect.left, suspect.right
-            if place not in best or suspect.proof > best[place].proof:
-                best[place] = suspect
-    suspects = []
-    for suspect in best.values():
+            place = candidate.top, candidate.bottom, candidate.left, candidate.right
+            if place not in best or candidate.score > best[place].score:
+                best[place] = candidate
+    candidates = []
+    for candidate in best.values():
         # Every channel that is flat here is lost, also one whose sides are too plain to prove it.
-        inside = scene.planes[suspect.box]
-        middle = inside[:, suspect.thickness // 2, ~crossed[0, suspect.left : suspect.right]]
+        inside = scene.planes[candidate.box]
+        middle = inside[:, candidate.thickness // 2, ~crossed[0, candidate.left : candidate.right]]
         values = np.sort(middle, axis=1)[:, middle.shape[1] // 2, None]
         flat = (middle == values).mean(axis=1) >= 0.9
         samples = (inside == values[..., None]) & flat[:, None, None]
-        level = scene.brightness(values[:, 0]) if flat.all() else suspect.value
-        suspects.append(replace(suspect, samples=samples, value=level, exact=True))
-    return suspects
+        level = scene.brightness(values[:, 0]) if flat.all() else candidate.value
+        candidates.append(replace(candidate, samples=samples, value=level, exact=True))
+    return candidates
 
 
-def _blurred_rows(scene: Scene, crossed: Mask, needed: float) -> list[Suspect]:
+def _blurred_rows(scene: Scene, crossed: Mask, threshold: float) -> list[Candidate]:
     found = flat_rectangles(scene.grey, crossed, TOLERANCE, 1.5 * TOLERANCE, 1)
-    return _judged(scene.grey, crossed, found, TOLERANCE, TOLERANCE, needed, scene.aside[0])
+    return _judged(scene.grey, crossed, found, TOLERANCE, TOLERANCE, threshold, scene.already_found[0])
 
 
-def _coloured_rows(scene: Scene, crossed: Mask, needed: float) -> list[Suspect]:
+def _coloured_rows(scene: Scene, crossed: Mask, threshold: float) -> list[Candidate]:
     """Packets lost in some colours, which are then at their least or greatest."""
-    suspects = []
+    candidates = []
     for channel, plane in enumerate(scene.planes):
         found = flat_rectangles(plane, crossed, TOLERANCE * 2 / 3, TOLERANCE, 2)  # clipping halves the noise
         top, bottom, left, right, value = found.T
@@ -135,19 +137,19 @@ def _coloured_rows(scene: Scene, crossed: Mask, needed: float) -> list[Suspect]:
         coloured = []
         for index, (top, bottom, left, right) in enumerate(found[:, :4].astype(int).tolist()):
             middle = scene.planes[:, (top + bottom) // 2, left:right]
-            is_known = scene.aside[channel, top:bottom, left:right].mean() > 0.7
+            is_known = scene.already_found[channel, top:bottom, left:right].mean() > 0.7
             if not is_known or np.mean(np.ptp(middle, axis=0) > TOLERANCE) > 0.25:
                 found[index, :2] = _true_edges(scene.grey, plane, top, bottom, left, right)
                 coloured.append(index)
-        known = scene.aside[channel]
-        packets = _judged(plane, crossed, found[coloured], TOLERANCE, TOLERANCE, CLIPPED * needed, known)
+        known = scene.already_found[channel]
+        packets = _judged(plane, crossed, found[coloured], TOLERANCE, TOLERANCE, CLIPPED * threshold, known)
         for packet in packets:
             # Every channel that is stuck here is lost, also one whose sides are too plain to prove it.
             inside = scene.planes[packet.box][:, packet.thickness // 2]
             lost = np.minimum(inside.mean(axis=1), WHITE - inside.mean(axis=1)) < TOLERANCE / 3
             lost[channel] = True
-            suspects.append(replace(packet, samples=lost[:, None, None], proof=packet.proof / CLIPPED))
-    return suspects
+            candidates.append(replace(packet, samples=lost[:, None, None], score=packet.score / CLIPPED))
+    return candidates
 
 
 def _true_edges(grey: Array, plane: Array, top: int, bottom: int, left: int, right: int) -> tuple[int, int]:
@@ -164,8 +166,8 @@ def _true_edges(grey: Array, plane: Array, top: int, bottom: int, left: int, rig
 
 
 def _judged(
-    plane: Array, crossed: Mask, found: Array, tolerance: float, step: float, needed: float, known: Mask
-) -> list[Suspect]:
+    plane: Array, crossed: Mask, found: Array, tolerance: float, step: float, threshold: float, known: Mask
+) -> list[Candidate]:
     """The rectangles that cut through the scene. Each round looks past those that the last has proven."""
     height, width = plane.shape
     boxes, values = found[:, :4].astype(np.intp), found[:, 4]
@@ -204,10 +206,10 @@ def _judged(
         proofs[at] = np.maximum(
             proofs[at], evidence / CHANCE * (lively & alien | at_edge).all(axis=0) * ends_abruptly[at]
         )
-        new = (proofs >= needed) & inner
+        new = (proofs >= threshold) & inner
         for value in np.unique(values[is_block & (proofs > 0)]):  # too short to prove anything singly
             alike = is_block & (np.abs(values - value) <= tolerance / 4) & (proofs > 0)
-            new |= alike & (proofs[alike].sum() >= needed)
+            new |= alike & (proofs[alike].sum() >= threshold)
         if not new.any():
             break
         if attempt == 0:
@@ -244,9 +246,9 @@ def _judged(
             skipped[top:bottom, left:right] = True
         sure |= new
         pending = telling & ~sure & (new.any() | (attempt == 0))
-    proofs[sure] = np.maximum(proofs[sure], needed)
+    proofs[sure] = np.maximum(proofs[sure], threshold)
     return [
-        Suspect("dead line", *boxes[index].tolist(), float(proofs[index]), value=float(values[index]))  # type: ignore[call-arg, misc]
+        Candidate("dead line", *boxes[index].tolist(), float(proofs[index]), value=float(values[index]))  # type: ignore[call-arg, misc]
         for index in np.flatnonzero(proofs)
     ]
 
@@ -288,17 +290,17 @@ def _examined(
     steps = np.abs(first - values)
     fade = np.fmax(np.abs(second - values) - steps, 0)
     count = seen.sum(axis=2)
-    cut = np.sum(surprise(steps, fade, np.float32(step / 2)), axis=2, where=seen) / np.maximum(count, 1)
-    grain = _spread(middle)
-    liveliness = _spread(first) / (LIVELIER * grain + step / 8)
+    cut = np.sum(edge_contrast(steps, fade, np.float32(step / 2)), axis=2, where=seen) / np.maximum(count, 1)
+    noise_floor = _spread(middle)
+    liveliness = _spread(first) / (LIVELIER * noise_floor + step / 8)
     lively = (liveliness > 1) & (1 + (np.diff(np.sort(first)) > 0).sum(axis=2) >= FEWEST_LEVELS)
     native = (np.abs(beyond - values) <= tolerance * 0.75).sum(axis=(0, 3)) / np.maximum(BLOCK * count, 1)
     # Where lines are dense, their own kind makes up half of what is near.
     is_plain = (right - left == plane.shape[1]) & (is_extreme(values[:, 0]) | (liveliness > 2))
     alien = (native <= NATIVE * (1 + is_plain)) | (not tolerance)
-    # Unlike `grain`, this notices the few details that a ledge has and a dead line has not.
+    # Unlike `noise_floor`, this notices the few details that a ledge has and a dead line has not.
     strays = np.nan_to_num(np.abs(middle - values)).clip(0, 2 * TOLERANCE).mean(axis=1)
-    return _Sides(cut, lively, alien, count < PROBES // 8, strays if tolerance else grain)
+    return _Sides(cut, lively, alien, count < PROBES // 8, strays if tolerance else noise_floor)
 
 
 def _spread(samples: Array) -> Array:

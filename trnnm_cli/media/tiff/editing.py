@@ -16,9 +16,9 @@ import imagecodecs
 import numpy as np
 from tifffile import COMPRESSION, DATATYPE, FILLORDER, PHOTOMETRIC, PLANARCONFIG, TIFF, TiffFile, TiffPage
 
-from trnnm_cli.blocks import bands
+from trnnm_cli.core.blocks import bands
+from trnnm_cli.core.frames import Array
 from trnnm_cli.errors import OutputError
-from trnnm_cli.frames import Array
 from trnnm_cli.media.palettes import pack_rows
 from trnnm_cli.media.tiff.pages import decodes_to_rgb, families, opened, remove_tags
 
@@ -57,7 +57,7 @@ class TiffEditor:
     """New strips and tiles wait in a spool, until `finish` knows how much room they all need."""
 
     def __init__(self, old: TiffFile, new: IO[bytes], copy: TiffFile, spool: IO[bytes]) -> None:
-        self._old, self._new, self._copy, self._spool = old.filehandle, new, copy, spool
+        self._old, self._new, self.copy_to, self._spool = old.filehandle, new, copy, spool
         self.notes: dict[str, None] = {}
         self._pages = [page for family in families(old) for page in (family.page, *family.subfiles)]
         self._spooled: dict[int, dict[int, tuple[int, int]]] = {}
@@ -172,17 +172,19 @@ class TiffEditor:
 
     def _overwrite(self, page: TiffPage, values: dict[int, Any]) -> None:
         self._new.flush()
-        self._copy.filehandle.seek(page.offset)
-        tags = TiffPage(self._copy, index=0).tags
+        self.copy_to.filehandle.seek(page.offset)
+        tags = TiffPage(self.copy_to, index=0).tags
         for code, value in values.items():
             try:
                 tags[code].overwrite(value)
             except struct.error:
-                if max(value) >= 2**32 and not self._copy.is_bigtiff:
+                if max(value) >= 2**32 and not self.copy_to.is_bigtiff:
                     raise OutputError(
                         "the TIFF would grow past 4 GB; convert the input to BigTIFF first"
                     ) from None
-                tags[code].overwrite(value, dtype=DATATYPE.LONG8 if self._copy.is_bigtiff else DATATYPE.LONG)
+                tags[code].overwrite(
+                    value, dtype=DATATYPE.LONG8 if self.copy_to.is_bigtiff else DATATYPE.LONG
+                )
 
     def _declare_deflate(self, page: TiffPage, tags: dict[int, Any]) -> None:
         to_rgb = decodes_to_rgb(page)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffPage, TiffWriter
 
-from trnnm_cli.frames import Array, Frame, SampleFormat
+from trnnm_cli.core.frames import Array, Frame, SampleFormat
 from trnnm_cli.media.colour import COLOUR_CHANNELS, image_of, samples_of
 from trnnm_cli.media.metadata import Metadata, to_stored, to_upright, upright_size
 from trnnm_cli.media.palettes import differs
@@ -47,7 +47,7 @@ _CLASSIC_BYTES = 3_500_000_000
 class Tiff(ImageFile):
     format = "tiff"
 
-    def _read_header(self) -> None:
+    def read_header(self) -> None:
         self._meanings: list[Meaning] = []
         shapes, masked, self._needs_libtiff = [], False, False
         with self.path.open("rb") as file, opened(file) as tiff:
@@ -118,14 +118,14 @@ class Tiff(ImageFile):
         ):
             raise ValueError("the file ends early")
 
-    def _read_metadata(self) -> Metadata:
+    def read_metadata(self) -> Metadata:
         with self.path.open("rb") as file, opened(file) as tiff:
             return from_page(file, tiff.pages.first)
 
     def durations(self) -> None:
         return None
 
-    def _decode(self) -> Iterator[Array]:
+    def decode(self) -> Iterator[Array]:
         """Each page has its own palette, orientation and mask, so they are applied here."""
         with self.path.open("rb") as file, opened(file) as tiff:
             every = list(families(tiff))
@@ -157,7 +157,7 @@ class Tiff(ImageFile):
             for samples, numbers in zip(frames, self._frame_pages, strict=True):
                 for part, number in zip(np.split(samples, len(numbers), axis=2), numbers, strict=True):
                     self._store(part, every[number], self._meanings[number], editor)
-            if self.metadata != (old := self._read_metadata()):
+            if self.metadata != (old := self.read_metadata()):
                 editor.retag(tiff.pages.first, renewed_tags(old, self.metadata))
         return Written(notes=tuple(editor.notes))
 

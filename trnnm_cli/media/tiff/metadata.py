@@ -11,7 +11,7 @@ from PIL import Image
 from PIL.TiffImagePlugin import ImageFileDirectory_v2
 from tifffile import RESUNIT, TiffFile, TiffPage
 
-from trnnm_cli.blocks import bands
+from trnnm_cli.core.blocks import bands
 from trnnm_cli.media.colour import usable
 from trnnm_cli.media.metadata import EXIF_PREFIX, ORIENTATION_TAG, Metadata, decode_text, orientation_in
 from trnnm_cli.media.tiff.pages import GDAL_METADATA, NODATA_TAG

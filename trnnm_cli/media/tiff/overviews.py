@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from trnnm_cli.blocks import bands
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.blocks import bands
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.media.colour import usable
 
 

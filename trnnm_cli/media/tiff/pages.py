@@ -13,9 +13,9 @@ import imagecodecs
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, TIFF, TiffFile, TiffPage
 
-from trnnm_cli.axes import Axes
+from trnnm_cli.core.axes import Axes
+from trnnm_cli.core.frames import Array, SampleFormat
 from trnnm_cli.errors import UsageError
-from trnnm_cli.frames import Array, SampleFormat
 from trnnm_cli.media.colour import COLOUR_CHANNELS, range_of
 from trnnm_cli.media.formats import Selection
 from trnnm_cli.media.gdal import Grid, Sidecars, read_nodata

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from tifffile import TiffFile, TiffPage
 
-from trnnm_cli.blocks import WINDOW_BYTES, Area
-from trnnm_cli.frames import Array, Mask
-from trnnm_cli.media.raster import MappedArray, Raster, Revision, Scratch, changed_pixels
+from trnnm_cli.core.blocks import WINDOW_BYTES, Area
+from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.media.raster import CopyOnWriteArray, MappedArray, Raster, Scratch, changed_pixels
 from trnnm_cli.media.source import Source, reading
 from trnnm_cli.media.tiff.editing import TiffEditor
 from trnnm_cli.media.tiff.metadata import renewed_statistics
@@ -99,15 +99,15 @@ class TiffRaster(Raster):
             for _ in store(editor, family, meaning, picture.old, *changes, self._unpacked, self._scratch):
                 editor.notes[STALE_THUMBNAIL] = None
 
-    def _revision(self, page: TiffPage) -> Revision:
+    def _revision(self, page: TiffPage) -> CopyOnWriteArray:
         if not (page.is_final and page.dtype):
-            return Revision(self._unpacked(page), self._scratch)
+            return CopyOnWriteArray(self._unpacked(page), self._scratch)
         planes, _, height, width, channels = page.shaped
         shape, axes = (
             ((planes, height, width), (1, 2, 0)) if planes > 1 else ((height, width, channels), None)
         )
         stored = page.dtype.newbyteorder(page.parent.byteorder)
-        return Revision(
+        return CopyOnWriteArray(
             MappedArray(self._source.path, stored, page.dataoffsets[0], shape, axes=axes), self._scratch
         )
 

@@ -10,7 +10,7 @@ import numpy as np
 from av.filter import Graph
 from av.video.reformatter import ColorRange, Interpolation
 
-from trnnm_cli.frames import Array, ChromaGrid, Frame
+from trnnm_cli.core.frames import Array, ChromaGrid, Frame
 
 # FFmpeg's numbers for colour tags.
 RGB, BT709, UNSPECIFIED, BT601 = 0, 1, 2, 6

@@ -11,8 +11,8 @@ import numpy as np
 from av.filter import Graph
 from av.video.reformatter import ColorRange
 
+from trnnm_cli.core.frames import Frame
 from trnnm_cli.errors import UsageError
-from trnnm_cli.frames import Frame
 from trnnm_cli.media.convert import beyond_samples
 from trnnm_cli.media.formats import Encoding
 from trnnm_cli.media.metadata import FIELD_NAMES

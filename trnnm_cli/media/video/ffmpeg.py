@@ -11,8 +11,8 @@ from typing import IO
 
 import imageio_ffmpeg
 
+from trnnm_cli.core.shutdown import on_abort
 from trnnm_cli.errors import OutputError
-from trnnm_cli.shutdown import on_abort
 
 # ffmpeg exits with the negated number of the error that stopped it.
 _STORAGE_ERRORS = {256 - code: code for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)}

@@ -8,7 +8,7 @@ import av
 import numpy as np
 from av.video.format import names as known_formats
 
-from trnnm_cli.frames import Array, Frame
+from trnnm_cli.core.frames import Array, Frame
 
 Colour = Literal["grey", "rgb", "yuv"]
 

@@ -19,8 +19,8 @@ from av.container import InputContainer
 from av.stream import Disposition
 from av.video.reformatter import ColorRange
 
+from trnnm_cli.core.frames import Array, Frame, SampleFormat
 from trnnm_cli.errors import InputError
-from trnnm_cli.frames import Array, Frame, SampleFormat
 from trnnm_cli.media.formats import Limits
 from trnnm_cli.media.source import Source
 from trnnm_cli.media.video.clock import DEFAULT_RATE, RecordingClock, Timeline
@@ -69,7 +69,7 @@ class VideoSource(Source):
         self.demuxer = structure.demuxer
         self._timeline_lock = threading.Lock()
         self._is_timed = self._undecoded = False
-        self._read_header()
+        self.read_header()
         with self.container() as container:
             stream = self._stream(container)
             rate = stream.guessed_rate or stream.average_rate or DEFAULT_RATE
@@ -191,7 +191,7 @@ class VideoSource(Source):
         except av.FFmpegError as error:
             raise _damaged(self.name) from error
 
-    def _read_header(self) -> None:
+    def read_header(self) -> None:
         # With no decoder allowed, since PyAV decodes a few frames as it opens a file.
         with self._open(codec_whitelist="none") as container:
             tracks = [stream for stream in container.streams.video if not is_cover(stream)]

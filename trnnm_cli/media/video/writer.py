@@ -12,8 +12,8 @@ import av
 from av.stream import Stream
 from av.video.reformatter import ColorRange
 
+from trnnm_cli.core.frames import Frame
 from trnnm_cli.errors import InputError, OutputError
-from trnnm_cli.frames import Frame
 from trnnm_cli.media.formats import Encoding, Limits
 from trnnm_cli.media.source import Source, Written
 from trnnm_cli.media.video.clock import MILLISECOND

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 
 SIDE = 8
 LANES = SIDE * SIDE

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.conjugate_gradients import Penalty, conjugate_gradients
 from trnnm_cli.solvers.patch.components import Components
 from trnnm_cli.solvers.patch.schedule import Schedule

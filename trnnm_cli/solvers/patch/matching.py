@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.compiled import kernel
 from trnnm_cli.solvers.patch.block import (
     SIDE,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.compiled import kernel
 from trnnm_cli.solvers.conjugate_gradients import Penalty
 from trnnm_cli.solvers.patch.block import (

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.patch.matching import find_groups, references
 
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from trnnm_cli.frames import Array, Mask
-from trnnm_cli.options import Progress
+from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.core.options import Progress
 from trnnm_cli.solvers.motion import follow_motion
 from trnnm_cli.solvers.patch.block import SIDE
 from trnnm_cli.solvers.patch.components import FLOOR, Components, detail_covariance

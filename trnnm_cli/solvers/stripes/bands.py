@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.stripes.lines import Pattern, find_pattern
 
 _GROUP = 8  # neighbouring bands that are mixed; a gap in one is a gap in all their mixtures

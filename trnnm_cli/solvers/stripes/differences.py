@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 
 BLOCK = 8
 """Samples along a line that are averaged into one difference."""

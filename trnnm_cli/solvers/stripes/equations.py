@@ -10,7 +10,7 @@ from itertools import combinations_with_replacement, product
 import numpy as np
 from scipy import linalg, optimize
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.stripes.differences import Differences
 
 _SPREAD_RANGE = 7.0  # how far the search goes from its start, as a logarithm

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.stripes import structure
 from trnnm_cli.solvers.stripes.differences import BLOCK, Differences, differences, ratio, standardised
 from trnnm_cli.solvers.stripes.equations import Equations, Prior

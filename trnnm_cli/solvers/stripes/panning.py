@@ -7,7 +7,7 @@ from itertools import cycle
 import numpy as np
 from scipy import fft
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.stripes.differences import Differences, in_blocks
 
 _GAPS = (1, 3, 7)  # frames between the two of a pair, in turn, so that slow and fast pans both serve

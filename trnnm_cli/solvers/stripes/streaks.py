@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 from scipy import fft, ndimage
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.stripes.differences import BLOCK, Differences, differences, standardised
 from trnnm_cli.solvers.stripes.evidence import fades, is_streaked, strength
 

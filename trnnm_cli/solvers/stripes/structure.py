@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, ndimage
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.stripes.differences import Differences, ratio
 
 _WIDEST = 16  # lines; anything broader is taken for a part of the scene

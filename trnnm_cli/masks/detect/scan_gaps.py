@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
-from trnnm_cli.masks.detect.model import TOLERANCE, Scene, Suspect, is_extreme, sparse, surprise
+from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene, edge_contrast, is_extreme, sparse
 from trnnm_cli.masks.shapes import covered_by_squares, dilated
 from trnnm_cli.masks.voids import WIDEST_GAP, empty_areas
 
@@ -28,7 +28,7 @@ class _Pattern(NamedTuple):
     slope: float
 
 
-def scan_gaps(scene: Scene, needed: float) -> Iterator[Suspect]:
+def scan_gaps(scene: Scene, threshold: float) -> Iterator[Candidate]:
     """The gaps as one suspect, with any border of their value."""
     if min(scene.shape) < 32:
         return
@@ -42,7 +42,7 @@ def scan_gaps(scene: Scene, needed: float) -> Iterator[Suspect]:
                 if not tolerance and len(exact) == 1 and len(np.unique(sparse(exact[0]))) <= MOST_CLASSES:
                     value = next(filter(None, patterns)).value
                     gaps &= ~_areas(gaps.transpose(axes)[0], view[0] == value)[None].transpose(axes)
-                yield Suspect.around("scan gaps", gaps, proof=np.inf, exact=not tolerance)
+                yield Candidate.around("scan gaps", gaps, score=np.inf, exact=not tolerance)
                 return
 
 
@@ -136,7 +136,7 @@ def _cuts_a_scene(first: Array, second: Array, value: float, tolerance: float) -
     fade = np.maximum(np.abs(second - value) - steps, 0)
     paper = np.abs(first - np.median(first, axis=1, keepdims=True)) <= tolerance / 2
     return bool(
-        surprise(steps, fade, np.float32(1)).mean(axis=1).min() > 0.6 and paper.mean(axis=1).max() < 0.6
+        edge_contrast(steps, fade, np.float32(1)).mean(axis=1).min() > 0.6 and paper.mean(axis=1).max() < 0.6
     )
 
 

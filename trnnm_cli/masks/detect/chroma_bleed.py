@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from trnnm_cli.masks.detect.compression import BLOCK
-from trnnm_cli.masks.detect.model import TOLERANCE, Scene, Suspect
+from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene
 
 RIM = 2
 """Pixels. Colour that is stored at half size reaches this far."""
 
 
-def colour_rims(scene: Scene, lines: list[Suspect]) -> list[Suspect]:
+def colour_rims(scene: Scene, lines: list[Candidate]) -> list[Candidate]:
     """Each thick band with its rim, if colour has bled. A fill that leaned on the rim would take it on."""
     bands = [line for line in lines if line.thickness >= BLOCK / 2]
     shares = [share for band in bands for share in _bled(scene, band)]
@@ -31,9 +31,9 @@ def colour_rims(scene: Scene, lines: list[Suspect]) -> list[Suspect]:
     ]
 
 
-def _bled(scene: Scene, band: Suspect) -> list[float]:
+def _bled(scene: Scene, band: Candidate) -> list[float]:
     """For each side, the share of the band's own colour that the line beside it has."""
-    view, row = (scene.turned, band.turned()) if band.upright else (scene, band)
+    view, row = (scene.transposed, band.transposed()) if band.upright else (scene, band)
     shares = []
     for rim, outward in (row.top - 1, -1), (row.bottom, 1):
         if RIM <= rim < view.shape[0] - RIM:

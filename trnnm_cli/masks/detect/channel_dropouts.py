@@ -10,8 +10,8 @@ from itertools import product
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from trnnm_cli.frames import LUMA_WEIGHTS, Array
-from trnnm_cli.masks.detect.model import SAMPLED, WHITE, Scene, Suspect, stretches, surprise
+from trnnm_cli.core.frames import LUMA_WEIGHTS, Array
+from trnnm_cli.masks.detect.model import SAMPLED, WHITE, Candidate, Scene, edge_contrast, stretches
 
 FAINTEST = 4
 """Levels of brightness: a smaller step says nothing."""
@@ -23,7 +23,7 @@ _YUV_ZERO = np.array([16, 128, 128], np.float32)
 _YUV_TO_RGB = np.array([[1.164, 1.164, 1.164], [0, -0.392, 2.017], [1.596, -0.813, 0]], np.float32)
 
 
-def tinted(scene: Scene, needed: float) -> Iterator[Suspect]:
+def tinted(scene: Scene, threshold: float) -> Iterator[Candidate]:
     if not (scene.is_rgb or scene.chroma is not None) or min(scene.shape) < SAMPLED or not scene.compressed:
         return
     for upright in False, True:
@@ -33,24 +33,24 @@ def tinted(scene: Scene, needed: float) -> Iterator[Suspect]:
         # Lines that lie close together hide each other, until those found first are taken out.
         for _ in range(ROUNDS):
             rest = np.flatnonzero(~dead)
-            for loss, proof, rows in _losses(samples[rest]):
-                proofs[loss] = max(proof, proofs.get(loss, 0))
-                dead[rest[rows]] |= proofs[loss] >= needed**0.5
+            for loss, score, rows in _losses(samples[rest]):
+                proofs[loss] = max(score, proofs.get(loss, 0))
+                dead[rest[rows]] |= proofs[loss] >= threshold**0.5
             if not dead.any():
                 break
         if dead.any() and np.mean(np.ptp(samples[dead], axis=1).min(axis=1) == 0) > 0.5:
             continue  # lost after compression, so that the channel itself is flat
         for top, bottom in stretches(dead):
-            line = Suspect(
+            line = Candidate(
                 "dead line",
                 top,
                 bottom,
                 0,
                 scene.shape[not upright],
-                needed,
+                threshold,
                 value=max(proofs, key=proofs.__getitem__)[1],
             )
-            yield line.turned() if upright else line
+            yield line.transposed() if upright else line
 
 
 def _probes(scene: Scene, upright: bool) -> Array:
@@ -83,7 +83,7 @@ def _losses(samples: Array) -> Iterator[tuple[tuple[int, int], float, Array]]:
         expected = LUMA_WEIGHTS[channel] * loss
         telling = np.abs(expected) > FAINTEST
         count = np.maximum(telling.sum(axis=1), SAMPLED // 2)
-        explained = surprise(np.abs(expected), np.abs(step - expected), 1e-6)
+        explained = edge_contrast(np.abs(expected), np.abs(step - expected), 1e-6)
         # A wire or a ledge changes all colours alike, and a bar of another colour changes each differently.
         own, one, other = (change[..., (channel + shift) % 3] * np.sign(loss) for shift in range(3))
         tint = own - (one + other) / 2
@@ -94,8 +94,8 @@ def _losses(samples: Array) -> Iterator[tuple[tuple[int, int], float, Array]]:
         )
         # The other colours live on, so the line is no flatter than they are.
         lives_on = spread > 0.85 * _spread(grey[rows] - step + expected)
-        proof = float(close.max(where=inner & lives_on, initial=0)) / SURE
-        yield (channel, value), proof, rows[(near > LIKE) & (coloured > 0.5)]
+        score = float(close.max(where=inner & lives_on, initial=0)) / SURE
+        yield (channel, value), score, rows[(near > LIKE) & (coloured > 0.5)]
 
 
 def _spread(lines: Array) -> Array:

@@ -9,8 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from trnnm_cli.core.frames import Array
 from trnnm_cli.errors import InputError, UsageError
-from trnnm_cli.frames import Array
 
 _USUAL = {2: "YX", 3: "YXC", 4: "TYXC"}
 _NAMED = {

@@ -13,10 +13,10 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from trnnm_cli.blocks import Area
-from trnnm_cli.frames import Array, Frame, Mask, distinct
+from trnnm_cli.core.blocks import Area
+from trnnm_cli.core.frames import Array, Frame, Mask, distinct
 from trnnm_cli.restore.scaling import Scale
-from trnnm_cli.restore.shots import Shot, any_channel, is_lost
+from trnnm_cli.restore.shots import BufferedFrame, any_channel, is_lost
 from trnnm_cli.solvers import flow as flows
 from trnnm_cli.solvers.compiled import single_threaded_blas
 from trnnm_cli.solvers.fusion import RING, Fusion, between
@@ -85,11 +85,11 @@ class HoleFiller:
     def error(self) -> float:
         return self._scale.unit * math.sqrt(self._squared_error)
 
-    def refill(self, shots: Iterable[Shot]) -> Iterator[Frame]:
+    def refill(self, shots: Iterable[BufferedFrame]) -> Iterator[Frame]:
         """Holds frames back only while there are holes."""
         source, reach = iter(shots), 0
-        past: deque[Shot] = deque(maxlen=_NEAR)
-        ahead: deque[Shot] = deque()
+        past: deque[BufferedFrame] = deque(maxlen=_NEAR)
+        ahead: deque[BufferedFrame] = deque()
         while shot := ahead.popleft() if ahead else next(source, None):
             batch = [shot]
             if shot.holes is not None or (shot.is_lost and past and not past[-1].is_lost):
@@ -97,7 +97,7 @@ class HoleFiller:
                     reach = int(np.clip(_HELD_SAMPLES // shot.samples(shot.whole).size, _NEAR, _REACH))
                     past = deque(past, maxlen=reach)
                     self._scale = Scale.of(
-                        shot.samples(shot.whole), shot.marked(shot.gaps.void, shot.whole)[..., None]
+                        shot.samples(shot.whole), shot.marked(shot.gaps.excluded, shot.whole)[..., None]
                     )
                 ahead.extend(itertools.islice(source, max(reach + _BATCH - 1 - len(ahead), 0)))
                 batch += [ahead.popleft() for _ in range(min(_BATCH - 1, len(ahead)))]
@@ -109,7 +109,7 @@ class HoleFiller:
             past.extend(batch)
             yield from (each.frame for each in batch)
 
-    def _refill_batch(self, batch: list[Shot], held: list[Shot]) -> None:
+    def _refill_batch(self, batch: list[BufferedFrame], held: list[BufferedFrame]) -> None:
         """Nothing changes until all are done, so the result does not depend on the threads."""
         holed = [shot for shot in batch if shot.holes is not None]
         results = list(self._pool.map(partial(self._refills, held), holed))
@@ -120,7 +120,7 @@ class HoleFiller:
                 shot.recovered[area] |= trust > _RECOVERED
                 self._squared_error += squared_error
 
-    def _bridge(self, shots: list[Shot]) -> None:
+    def _bridge(self, shots: list[BufferedFrame]) -> None:
         """Refills short runs of lost frames from the frames on either side, moved to meet."""
         kept = [index for index, shot in enumerate(shots) if not shot.is_lost]
         for first, last in itertools.pairwise(kept):
@@ -137,7 +137,7 @@ class HoleFiller:
                 places = [flows.places(step * own, (0, 0), shot.size) for step in (-share, 1 - share)]
                 visible = np.stack(
                     [
-                        _visible(end.marked(end.gaps.void, end.whole), at)
+                        _visible(end.marked(end.gaps.excluded, end.whole), at)
                         for end, at in zip(ends, places, strict=True)
                     ]
                 )
@@ -148,13 +148,15 @@ class HoleFiller:
                     )
                     shot.change(shot.whole, self._scale.unit * change.astype(np.float64))
 
-    def _refills(self, held: list[Shot], shot: Shot) -> list[tuple[Area, Array, Array, float]]:
+    def _refills(
+        self, held: list[BufferedFrame], shot: BufferedFrame
+    ) -> list[tuple[Area, Array, Array, float]]:
         """For each hole, its area and what `Fusion.result` gives."""
         assert shot.holes is not None
         index, refills = held.index(shot), []
         labels, _ = ndimage.label(ndimage.maximum_filter(shot.holes, 2 * RING + 1))
         for label, area in enumerate(ndimage.find_objects(labels), 1):
-            known = ~shot.marked(shot.gaps.missing + shot.gaps.void, area)
+            known = ~shot.marked(shot.gaps.missing + shot.gaps.excluded, area)
             fusion = Fusion(self._scaled(shot, area), known, shot.holes[area] & (labels[area] == label))
             for step in (-1, 1):
                 fusion.turn()
@@ -164,7 +166,7 @@ class HoleFiller:
             refills.append((area, *fusion.result(lasting)))
         return refills
 
-    def _gather(self, way: list[Shot], step: int, area: Area, fusion: Fusion) -> None:
+    def _gather(self, way: list[BufferedFrame], step: int, area: Area, fusion: Fusion) -> None:
         """Follows the area from the first shot through the others, and takes the views that show more."""
         corner, shape = (area[0].start, area[1].start), fusion.ring.shape
         flow = flows.still(shape)
@@ -193,7 +195,7 @@ class HoleFiller:
             ):
                 return
 
-    def _flow(self, shot: Shot, neighbour: Shot, step: int) -> Array:
+    def _flow(self, shot: BufferedFrame, neighbour: BufferedFrame, step: int) -> Array:
         for each in (shot, neighbour):
             self._prepared(each)
         with shot.lock:
@@ -201,16 +203,18 @@ class HoleFiller:
                 shot.flows[step] = flows.optical_flow(shot.pyramid, neighbour.pyramid, shot.size)
         return shot.flows[step]
 
-    def _prepared(self, shot: Shot) -> Mask:
+    def _prepared(self, shot: BufferedFrame) -> Mask:
         """Gives the shot its pyramid, and returns where it shows nothing."""
         with shot.lock:
             if shot.hidden is None:
                 gaps = _opened(any_channel(shot.gaps.missing[0]), _LASTING, rim=1)
-                shot.hidden = gaps | ndimage.maximum_filter(shot.marked(shot.gaps.void, shot.whole), _LASTING)
+                shot.hidden = gaps | ndimage.maximum_filter(
+                    shot.marked(shot.gaps.excluded, shot.whole), _LASTING
+                )
                 shot.pyramid = flows.pyramid(_grey(self._scaled(shot, shot.whole)), ~shot.hidden)
         return shot.hidden
 
-    def _view(self, shot: Shot, at: Array, wanted: Mask, *, grey: bool = False) -> Array:
+    def _view(self, shot: BufferedFrame, at: Array, wanted: Mask, *, grey: bool = False) -> Array:
         rows, columns = (
             slice(max(int(line.min()) - flows.TAPS, 0), min(int(line.max()) + flows.TAPS, size))
             for line, size in zip(at[wanted].T, shot.size, strict=True)
@@ -219,8 +223,8 @@ class HoleFiller:
         corner = np.array([rows.start, columns.start], np.float32)
         return flows.sample(_grey(picture)[..., None] if grey else picture, at - corner, wanted)
 
-    def _scaled(self, shot: Shot, area: Area) -> Array:
-        return self._scale.apply(shot.samples(area), shot.marked(shot.gaps.void, area)[..., None])
+    def _scaled(self, shot: BufferedFrame, area: Area) -> Array:
+        return self._scale.apply(shot.samples(area), shot.marked(shot.gaps.excluded, area)[..., None])
 
 
 def _grey(samples: Array) -> Array:

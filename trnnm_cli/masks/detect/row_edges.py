@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.masks.detect.model import native_surprise
 from trnnm_cli.solvers.compiled import kernel
 
@@ -17,26 +17,39 @@ THICKNESS_DOUBT = 0.2
 
 
 def bands_between_seams(
-    plane: Array, aside: Mask, rows: Array, grain: float, least: float, straightness: float, edges: bool
+    plane: Array,
+    already_found: Mask,
+    rows: Array,
+    noise_floor: float,
+    least: float,
+    straightness: float,
+    edges: bool,
 ) -> Array:
     """Rows of (top, bottom, left, right, evidence, sign): the best stretch of each band among `rows`.
 
     The sign runs from -1, for darker than the sides all along, to 1.
     With `edges`, also of the first and last row, which have one side only.
     """
-    steps, grain = _steps(plane, aside, rows), np.float32(grain)  # type: ignore[assignment]
-    is_seam = _seams(steps, grain) > least
+    steps, noise_floor = _steps(plane, already_found, rows), np.float32(noise_floor)  # type: ignore[assignment]
+    is_seam = _seams(steps, noise_floor) > least
     if edges:
         is_seam[[0, -1]] = True
         steps[[0, -1]] = steps[[1, -2]]
     found = np.empty((np.count_nonzero(is_seam) * THICKEST, 6))
-    return found[: _pairs(plane, aside, rows, steps, is_seam, grain, least, straightness, found)]
+    return found[
+        : _pairs(plane, already_found, rows, steps, is_seam, noise_floor, least, straightness, found)
+    ]
 
 
 @kernel
-def _distances(plane: Array, aside: Mask, one: int, other: int, out: Array) -> None:
+def _distances(plane: Array, already_found: Mask, one: int, other: int, out: Array) -> None:
     """The mean step between two rows in each cell, or -1 where all of it is set aside."""
-    first, second, first_aside, second_aside = plane[one], plane[other], aside[one], aside[other]
+    first, second, first_aside, second_aside = (
+        plane[one],
+        plane[other],
+        already_found[one],
+        already_found[other],
+    )
     for cell in range(len(out)):
         total, count = np.float32(0), np.float32(0)
         for offset in range(CELL):
@@ -54,11 +67,11 @@ def _wander(rows: int) -> float:
 
 
 @kernel
-def _steps(plane: Array, aside: Mask, rows: Array) -> Array:
+def _steps(plane: Array, already_found: Mask, rows: Array) -> Array:
     """At index y, the steps from the row before to `rows[y]`."""
     steps = np.full((len(rows) + 1, plane.shape[1] // CELL), -1, np.float32)
     for y in range(1, len(rows)):
-        _distances(plane, aside, rows[y - 1], rows[y], steps[y])
+        _distances(plane, already_found, rows[y - 1], rows[y], steps[y])
         if rows[y] - rows[y - 1] > 1:
             for cell in range(steps.shape[1]):
                 steps[y, cell] /= _wander(rows[y] - rows[y - 1])
@@ -66,14 +79,14 @@ def _steps(plane: Array, aside: Mask, rows: Array) -> Array:
 
 
 @kernel
-def _seams(steps: Array, grain: float) -> Array:
+def _seams(steps: Array, noise_floor: float) -> Array:
     """For each boundary between rows, the most evidence that it could give as the side of a band."""
     best = np.zeros(len(steps), np.float32)
     for y in range(1, len(steps) - 1):
         total = most = np.float32(0)
         for cell in range(steps.shape[1]):
             usual = max(min(steps[y - 1, cell], steps[y + 1, cell]), np.float32(0))
-            gain = native_surprise(steps[y, cell], usual, grain) - np.float32(SHARP_DETAIL)
+            gain = native_surprise(steps[y, cell], usual, noise_floor) - np.float32(SHARP_DETAIL)
             total = max(total + (gain if steps[y, cell] >= 0 else np.float32(0)), np.float32(0))
             most = max(most, total)
         best[y] = most
@@ -83,11 +96,11 @@ def _seams(steps: Array, grain: float) -> Array:
 @kernel
 def _pairs(
     plane: Array,
-    aside: Mask,
+    already_found: Mask,
     rows: Array,
     steps: Array,
     is_seam: Mask,
-    grain: float,
+    noise_floor: float,
     least: float,
     straightness: float,
     found: Array,
@@ -100,10 +113,10 @@ def _pairs(
             if not (is_seam[top] and is_seam[bottom]) or (at_edge and bottom - top > 1):
                 continue
             before, after = rows[top - 1 if top else bottom], rows[bottom if bottom < last else top - 1]
-            _distances(plane, aside, before, after, across)
+            _distances(plane, already_found, before, after, across)
             wander = _wander(max(after - before, 1))
             # Two bad lines with good rows between them are no band.
-            _distances(plane, aside, before, rows[(top + bottom) // 2], middle)
+            _distances(plane, already_found, before, rows[(top + bottom) // 2], middle)
             for cell in range(cells):
                 inner = min(
                     steps[top, cell], steps[bottom, cell], 2 * middle[cell] if bottom - top > 2 else np.inf
@@ -113,10 +126,14 @@ def _pairs(
                 # Another bad line nearby raises one of the two.
                 low, high = min(above, below), max(above, below)
                 outer = max(
-                    min((low + high) / 2, 2 * low + grain) if low >= 0 else high, across[cell] / wander, 0
+                    min((low + high) / 2, 2 * low + noise_floor) if low >= 0 else high,
+                    across[cell] / wander,
+                    0,
                 )
                 surprises[cell] = (
-                    native_surprise(np.float32(inner), np.float32(outer), grain) if inner >= 0 else np.nan
+                    native_surprise(np.float32(inner), np.float32(outer), noise_floor)
+                    if inner >= 0
+                    else np.nan
                 )
             start, stop, evidence = _best_stretch(surprises)
             if evidence <= least:

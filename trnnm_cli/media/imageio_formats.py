@@ -12,8 +12,8 @@ import imagecodecs
 import imageio.v3 as iio
 import numpy as np
 
+from trnnm_cli.core.frames import Array, SampleFormat
 from trnnm_cli.errors import InputError
-from trnnm_cli.frames import Array, SampleFormat
 from trnnm_cli.media.colour import range_of
 from trnnm_cli.media.convert import lossless_format
 from trnnm_cli.media.formats import RAW_EXTENSIONS, usual_extension
@@ -27,19 +27,19 @@ _LOSSY = ("AVIF", "HEIF", "JPEG2000", "DDS", "PCD")
 _LIKELY_RATIO = 20_000
 
 
-class Further(ImageFile):
+class ImageioFile(ImageFile):
     """imageio is given an open file and a named plugin, so no name is ever taken for an address."""
 
     format = "further"
 
-    def _read_header(self) -> None:
+    def read_header(self) -> None:
         with self.path.open("rb") as file:
             self._head = file.read(132)
         self._info: dict[Any, Any] = {}
         self._kind, self._mode, count = self._kind_by_signature(), "", None
         if not self._kind:
             count = self._read_pillow_header()
-        pictures = self._decode()
+        pictures = self.decode()
         first = next(pictures)
         channels = first.shape[2]
         colour: Any = "cmyk" if self._mode == "CMYK" else "grey" if channels < 3 else "rgb"
@@ -121,7 +121,7 @@ class Further(ImageFile):
             return (2 << size[1][0]) - 1 if size[1][0] < 16 else 0
         return 0
 
-    def _decode(self) -> Iterator[Array]:
+    def decode(self) -> Iterator[Array]:
         return (np.atleast_3d(picture.astype(picture.dtype.name, copy=False)) for picture in self._pictures())
 
     def _pictures(self) -> Iterator[Array]:
@@ -148,7 +148,7 @@ class Further(ImageFile):
                 layers = iio.imiter(file, plugin="pillow", mode=self._mode)
                 yield from islice(layers, 1 if self._kind == "PSD" else None)
 
-    def _read_metadata(self) -> Metadata:
+    def read_metadata(self) -> Metadata:
         info = self._info
         xmp = info.get("xmp") or b""
         return Metadata(

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from trnnm_cli.frames import Array, SampleFormat
+from trnnm_cli.core.frames import Array, SampleFormat
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.atomic import Draft
 from trnnm_cli.jobs.job import Options
 from trnnm_cli.jobs.page.command import command_words, file_name, without_marking
 from trnnm_cli.jobs.page.document import as_text, write_page
-from trnnm_cli.jobs.page.recorder import Likeness, Recorder
+from trnnm_cli.jobs.page.recorder import PreviewFrame, Recorder
 from trnnm_cli.media.colour import natural_range
 
 MASK_BYTES = 8 << 20
@@ -55,7 +55,7 @@ def write_look(
     write_page(draft, "look", data)
 
 
-def _frame(likeness: Likeness, sample_format: SampleFormat) -> dict[str, Any]:
+def _frame(likeness: PreviewFrame, sample_format: SampleFormat) -> dict[str, Any]:
     height, width, count = likeness.shape
     names = [*CHANNEL_NAMES[sample_format.colour]]
     if len(names) != count - sample_format.alpha:

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from trnnm_cli.frames import Array
-from trnnm_cli.masks.detect.model import TOLERANCE, Scene, Suspect, stretches, surprise
+from trnnm_cli.core.frames import Array
+from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene, edge_contrast, stretches
 
 PLACES, SPAN = 8, 48
 """A row is examined at so many places, over so many pixels each."""
@@ -21,18 +21,18 @@ WHITENESS = 0.85
 """The least ratio of the steps between neighbours to those over four pixels. In a scene it is near a half."""
 
 
-def static(scene: Scene, needed: float) -> Iterator[Suspect]:
+def static(scene: Scene, threshold: float) -> Iterator[Candidate]:
     height, width = scene.shape
     if min(height, width) < 2 * SPAN:
         return
     starts = np.linspace(0, width - SPAN, PLACES).astype(int)
     samples = np.stack([scene.grey[:, start : start + SPAN] for start in starts], axis=1)
     near = _mean_steps(samples, 1)
-    alive = (near.max(axis=1) > 0) & ~scene.aside[0, :, width // 2]
+    alive = (near.max(axis=1) > 0) & ~scene.already_found[0, :, width // 2]
     if not alive.any():
         return
     usual = np.median(near[alive], axis=0)
-    surprises = np.sort(surprise(near, usual, np.float32(TOLERANCE / 2)), axis=1)[:, PLACES // 4]
+    surprises = np.sort(edge_contrast(near, usual, np.float32(TOLERANCE / 2)), axis=1)[:, PLACES // 4]
     surprises[~alive] = 0
     tainted = surprises > TAINTED
     tainted[1:-1] |= tainted[:-2] & tainted[2:]
@@ -42,8 +42,8 @@ def static(scene: Scene, needed: float) -> Iterator[Suspect]:
         rows = slice(top, bottom)
         down = np.abs(np.diff(samples[rows], axis=0)).mean()
         if min(near[rows].mean(), down) > WHITENESS * _mean_steps(samples[rows], 4).mean():
-            proof = float(np.sort(surprises[rows])[-2]) / DROWNED
-            yield Suspect("noisy line", top, bottom, 0, width, proof)
+            score = float(np.sort(surprises[rows])[-2]) / DROWNED
+            yield Candidate("noisy line", top, bottom, 0, width, score)
 
 
 def _mean_steps(samples: Array, lag: int) -> Array:

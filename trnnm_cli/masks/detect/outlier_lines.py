@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.masks.detect.compression import BLOCK
-from trnnm_cli.masks.detect.model import SAMPLED, TOLERANCE, WHITE, Scene, Suspect, is_extreme, stretches
-from trnnm_cli.masks.detect.seams import CELL, bands_between_seams
+from trnnm_cli.masks.detect.model import SAMPLED, TOLERANCE, WHITE, Candidate, Scene, is_extreme, stretches
+from trnnm_cli.masks.detect.row_edges import CELL, bands_between_seams
 from trnnm_cli.masks.shapes import dilated
 
 FAINTEST = 4.0
@@ -29,16 +29,16 @@ MANY = 8
 ROUNDS = 6
 
 
-def foreign(scene: Scene, needed: float) -> Iterator[Suspect]:
-    for view in scene, scene.turned:
-        for band in _rows(view, needed):
-            yield band if view is scene else band.turned()
+def foreign(scene: Scene, threshold: float) -> Iterator[Candidate]:
+    for view in scene, scene.transposed:
+        for band in _rows(view, threshold):
+            yield band if view is scene else band.transposed()
 
 
-class _Company(NamedTuple):
+class LinePrior(NamedTuple):
     """What the proven lines are like, and so the others."""
 
-    grain: float
+    noise_floor: float
     sign: int = 0
     """1 or -1 if they are all lighter or all darker than the scene."""
     is_proven: bool = False
@@ -46,39 +46,39 @@ class _Company(NamedTuple):
     """They are so many that the first and the last row, odd as those often are, may be among them."""
 
 
-def _rows(scene: Scene, needed: float) -> Iterator[Suspect]:
+def _rows(scene: Scene, threshold: float) -> Iterator[Candidate]:
     """Bad lines hide those next to them, so each round sets aside what it finds, and the next looks again."""
     # A codec leaves faint echoes of the dead lines that it has had to carry.
-    is_set_aside = scene.aside[0, :, :: max(scene.shape[1] // 8, 1)].mean(axis=1) > 0.5
+    is_set_aside = scene.already_found[0, :, :: max(scene.shape[1] // 8, 1)].mean(axis=1) > 0.5
     echoes = np.zeros(len(is_set_aside), bool)
     for top, bottom in stretches(is_set_aside):
         if 0 < top < bottom < min(len(echoes), top + BLOCK // 2) and scene.compressed:
             echoes[max(top - 2 * BLOCK, 0) : bottom + 2 * BLOCK] = True
-    grain = scene.grain + FAINTEST + 3 * TOLERANCE * bool(echoes.any() and scene.lossy)
-    bands = sorted(_bands(scene, needed, _Company(grain)), key=lambda band: -band[0].proof)
+    noise_floor = scene.noise_floor + FAINTEST + 3 * TOLERANCE * bool(echoes.any() and scene.lossy)
+    bands = sorted(_bands(scene, threshold, LinePrior(noise_floor)), key=lambda band: -band[0].score)
     # Several lines that nearly prove themselves do so together.
-    witnesses = [count for count, (band, _) in enumerate(bands, 1) if band.proof * count**0.25 >= needed]
+    witnesses = [count for count, (band, _) in enumerate(bands, 1) if band.score * count**0.25 >= threshold]
     if not witnesses:
         yield from (band for band, _ in bands)
         return
     leaders, signs = zip(
-        *(one for one in bands[: witnesses[-1]] if one[0].proof >= bands[0][0].proof / 3), strict=True
+        *(one for one in bands[: witnesses[-1]] if one[0].score >= bands[0][0].score / 3), strict=True
     )
     thickest = 2 * np.median([band.thickness for band in leaders]) + 1
     are_whole = len(leaders) > 1 and np.mean([scene.is_crossed_by(band) for band in leaders]) > 0.5
     are_many = len(leaders) >= MANY
     take_all_channels = np.mean([np.any(band.samples, axis=(1, 2)).all() for band in leaders]) > 0.5
-    company = _Company(
-        grain - FAINTEST * are_many,
+    prior = LinePrior(
+        noise_floor - FAINTEST * are_many,
         round(np.mean(signs) * 0.65) * are_many,
         True,
         are_many and bool(are_whole),
     )
     for _ in range(ROUNDS):
-        found = [band for band, _ in _bands(scene, needed, company)]
+        found = [band for band, _ in _bands(scene, threshold, prior)]
         # An unusually thick band may be the good rows between bad ones, so it waits until those are gone.
         found = [band for band in found if band.thickness <= thickest] or [
-            band for band in found if band.proof >= needed
+            band for band in found if band.score >= threshold
         ]
         # Between dead lines, only one like them, or a thin one that proves itself, is credible.
         found = [
@@ -86,10 +86,14 @@ def _rows(scene: Scene, needed: float) -> Iterator[Suspect]:
             for band in found
             if not echoes[band.top]
             or (band.value is not None and is_extreme(band.value))
-            or (band.thickness <= 2 and band.proof >= needed)
+            or (band.thickness <= 2 and band.score >= threshold)
         ]
         if scene.chroma is not None:  # In video the row beside a line rings with it, and must prove itself.
-            found = [band for band in found if band.proof >= needed or not _adjoins(band, scene.aside[0])]
+            found = [
+                band
+                for band in found
+                if band.score >= threshold or not _adjoins(band, scene.already_found[0])
+            ]
         if not found:
             break
         for band in found:
@@ -97,69 +101,71 @@ def _rows(scene: Scene, needed: float) -> Iterator[Suspect]:
                 band = replace(band, left=0, right=scene.shape[1])  # it goes on where it cannot be seen
             if take_all_channels:  # which a line cannot show for itself among other bad ones
                 band = replace(band, samples=np.any(band.samples, axis=0, keepdims=True))
-            band.paint(scene.aside)
-            yield replace(band, proof=max(band.proof, needed))
+            band.paint(scene.already_found)
+            yield replace(band, score=max(band.score, threshold))
 
 
-def _adjoins(band: Suspect, aside: Mask) -> bool:
-    return bool(aside[band.surroundings].mean(axis=1).max() > 0.5)
+def _adjoins(band: Candidate, already_found: Mask) -> bool:
+    return bool(already_found[band.surroundings].mean(axis=1).max() > 0.5)
 
 
-def _bands(scene: Scene, needed: float, company: _Company) -> list[tuple[Suspect, float]]:
+def _bands(scene: Scene, threshold: float, prior: LinePrior) -> list[tuple[Candidate, float]]:
     """The bands that might be damage, each with its sign."""
     height, width = scene.shape
-    aside = scene.taken
-    rows = np.flatnonzero(~aside.all(axis=1))
+    already_found = scene.taken
+    rows = np.flatnonzero(~already_found.all(axis=1))
     if len(rows) < 5 or width < 8 * CELL:
         return []
     chance = CHANCE * max(width, 256) ** 0.5 / CELL
-    least = IN_COMPANY * needed * chance
-    straight_step, straightness = _straightness(scene.grey, aside, rows)
-    limits = company.grain + 3 * straight_step, least, straightness, company.at_edges
-    found = [bands_between_seams(scene.grey, aside, rows, *limits)]
+    least = IN_COMPANY * threshold * chance
+    straight_step, straightness = _straightness(scene.grey, already_found, rows)
+    limits = prior.noise_floor + 3 * straight_step, least, straightness, prior.at_edges
+    found = [bands_between_seams(scene.grey, already_found, rows, *limits)]
     if len(scene.planes) > 1:
-        rims = dilated(aside, 2 * scene.compressed)  # to which the colour of what is set aside has bled
+        rims = dilated(
+            already_found, 2 * scene.compressed
+        )  # to which the colour of what is set aside has bled
         found += [bands_between_seams(plane, rims, np.arange(height), *limits) for plane in scene.planes]
     table = np.concatenate(found)
-    if company.sign:
-        table = table[table[:, 5] * company.sign > 0.5]
+    if prior.sign:
+        table = table[table[:, 5] * prior.sign > 0.5]
     bands = []
     for top, bottom, left, right, evidence, sign in _best_apart(table, least):
-        proof = evidence / chance / (1 if right - left == width else ENDS_DOUBT)
-        band = Suspect("bad line", int(top), int(bottom), int(left), int(right), proof)
-        if company.is_proven or _hides_a_scene(scene, band, aside):
-            bands.append((_outlined(scene, band, sign, aside), sign))
+        score = evidence / chance / (1 if right - left == width else ENDS_DOUBT)
+        band = Candidate("bad line", int(top), int(bottom), int(left), int(right), score)
+        if prior.is_proven or _hides_a_scene(scene, band, already_found):
+            bands.append((_outlined(scene, band, sign, already_found), sign))
     return bands
 
 
-def _straightness(grey: Array, aside: Mask, rows: Array) -> tuple[float, float]:
+def _straightness(grey: Array, already_found: Mask, rows: Array) -> tuple[float, float]:
     """The part of a typical step between rows that holds all along them: in levels, and as its share.
 
     It is high on a façade, and where every line has an offset of its own. Lines then prove less.
     """
     upper = np.flatnonzero(np.diff(rows) == 1)
     upper = rows[upper[:: len(upper) // SAMPLED + 1]]
-    steps = np.where(aside[upper] | aside[upper + 1], 0, grey[upper + 1] - grey[upper])
+    steps = np.where(already_found[upper] | already_found[upper + 1], 0, grey[upper + 1] - grey[upper])
     if not steps.any():
         return 0, 0
     straight = np.abs(steps.mean(axis=1))
     return float(np.median(straight)), float(np.median(straight / (np.abs(steps).mean(axis=1) + 1)))
 
 
-def _outside(band: Suspect, aside: Mask) -> list[int]:
+def _outside(band: Candidate, already_found: Mask) -> list[int]:
     """The two nearest rows above, and those below, that are not set aside. At an edge, the other side's."""
-    rows = np.flatnonzero(~aside[:, band.left : band.right : band.length // 8 + 1].all(axis=1))
+    rows = np.flatnonzero(~already_found[:, band.left : band.right : band.length // 8 + 1].all(axis=1))
     above, below = rows[rows < band.top][-2:].tolist(), rows[rows >= band.bottom][:2].tolist()
     above, below = above or below[::-1] or [band.top], below or above[::-1] or [band.top]
     return [above[0], above[-1], below[0], below[-1]]
 
 
-def _hides_a_scene(scene: Scene, band: Suspect, aside: Mask) -> bool:
+def _hides_a_scene(scene: Scene, band: Candidate, already_found: Mask) -> bool:
     """Whether the band's sides vary along it. Those of a rule, a spectral line or a sync bar do not.
 
     None of those is one pixel wide or ends on the way, so for such a line any grain will do but paper's.
     """
-    sides = scene.grey[_outside(band, aside)[1:3], band.left : band.right]
+    sides = scene.grey[_outside(band, already_found)[1:3], band.left : band.right]
     low, middle, high = np.quantile(sides, (0.15, 0.5, 0.85), axis=1)
     steps = np.median(np.abs(np.diff(sides)), axis=1)
     if middle.min() > WHITE - 2 * TOLERANCE and not scene.is_crossed_by(band):
@@ -191,11 +197,11 @@ def _best_apart(bands: Array, cost: float) -> list[Array]:
     return chosen[::-1]
 
 
-def _outlined(scene: Scene, band: Suspect, sign: float, aside: Mask) -> Suspect:
+def _outlined(scene: Scene, band: Candidate, sign: float, already_found: Mask) -> Candidate:
     """The band with its ends to the pixel, and without the channels that it leaves as they were."""
-    core, band = band, _with_shoulders(scene, band, aside)
+    core, band = band, _with_shoulders(scene, band, already_found)
     is_spread = band.thickness > core.thickness
-    outside = _outside(band, aside)
+    outside = _outside(band, already_found)
     steps = np.diff(scene.planes[:, [*outside[:2], band.top, band.bottom - 1, *outside[2:]]], axis=1)
     inner, outer = (np.abs(steps[:, rows, band.left : band.right]).mean(axis=1) for rows in ([1, 3], [0, 4]))
     excess = inner.mean(axis=1) - outer.mean(axis=1)
@@ -219,7 +225,7 @@ def _outlined(scene: Scene, band: Suspect, sign: float, aside: Mask) -> Suspect:
     return replace(band, samples=samples, value=float(level) if high - low < TOLERANCE / 2 else None)
 
 
-def _foreign_rows(scene: Scene, band: Suspect, outside: list[int]) -> Mask:
+def _foreign_rows(scene: Scene, band: Candidate, outside: list[int]) -> Mask:
     """All of a band's rows, but for good ones between bad lines, which are as like its sides as those are."""
     rows, sides = scene.planes[band.box], scene.planes[:, outside[1:3], band.left : band.right]
     off = np.abs(rows[:, :, None] - sides[:, None]).mean(axis=(0, 3)).min(axis=1)
@@ -227,12 +233,12 @@ def _foreign_rows(scene: Scene, band: Suspect, outside: list[int]) -> Mask:
     return np.asarray((off > across + scene.levels.quantum) | (off >= 0.6 * min(off[0], off[-1])))
 
 
-def _with_shoulders(scene: Scene, band: Suspect, aside: Mask) -> Suspect:
+def _with_shoulders(scene: Scene, band: Candidate, already_found: Mask) -> Candidate:
     """Demosaicing or resampling spreads a bad line, by about half, into the line on each side."""
     if (
         band.top < 2
-        or band.bottom > len(aside) - 2
-        or aside[[band.top - 1, band.bottom], band.left : band.right].mean() > 0.5
+        or band.bottom > len(already_found) - 2
+        or already_found[[band.top - 1, band.bottom], band.left : band.right].mean() > 0.5
     ):
         return band
     rows = [[band.top, band.bottom - 1], [band.top - 1, band.bottom], [band.top - 2, band.bottom + 1]]

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from trnnm_cli.frames import Array
+from trnnm_cli.core.frames import Array
 from trnnm_cli.masks.detect.compression import BLOCK
-from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Scene, Suspect, is_extreme, sparse, stretches
+from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, is_extreme, sparse, stretches
 from trnnm_cli.masks.finding import UNEVEN
 from trnnm_cli.masks.shapes import covered_by_squares
 from trnnm_cli.masks.voids import BORDER_DEPTH
@@ -24,29 +24,33 @@ FEWEST_BARS = 6
 """In a fence. Fewer lines are evenly spaced by chance."""
 
 
-def without_the_intended(scene: Scene, suspects: list[Suspect]) -> list[Suspect]:
+def without_the_intended(scene: Scene, candidates: list[Candidate]) -> list[Candidate]:
     """Proven lines and blocks, with a reason on those to be spared. What is plainly content is dropped."""
-    if not suspects:
+    if not candidates:
         return []
-    on_paper = _is_framed(scene.grey) or _is_page(scene, [one for one in suspects if one.kind == "dead line"])
+    on_paper = _is_framed(scene.grey) or _is_page(
+        scene, [one for one in candidates if one.kind == "dead line"]
+    )
     if on_paper or is_drawn(scene.grey) or (not scene.compressed and _is_shaded(scene.grey)):
-        lines = [one for one in suspects if one.kind == "dead line" and scene.is_crossed_by(one)]
-        suspects = [
-            one if one.exact and not on_paper else replace(one, spared="like a rule in a drawing")
+        lines = [one for one in candidates if one.kind == "dead line" and scene.is_crossed_by(one)]
+        candidates = [
+            one if one.exact and not on_paper else replace(one, skip_reason="like a rule in a drawing")
             for one in lines
             if one.exact or not on_paper
         ]
     judged = []
     for upright in False, True:
-        view = scene.turned if upright else scene
-        rows = [row.turned() if upright else row for row in suspects if row.upright == upright]
+        view = scene.transposed if upright else scene
+        rows = [row.transposed() if upright else row for row in candidates if row.upright == upright]
         if _are_gutters(view, rows):
-            return [replace(suspect, spared="like a gutter between pictures") for suspect in suspects]
+            return [
+                replace(candidate, skip_reason="like a gutter between pictures") for candidate in candidates
+            ]
         if _is_fence(view, rows):
-            rows = [replace(row, spared="evenly spaced, like a fence") for row in rows]
+            rows = [replace(row, skip_reason="evenly spaced, like a fence") for row in rows]
         elif _are_uneven(view, rows):
-            rows = [replace(row, spared=UNEVEN) if row.kind == "bad line" else row for row in rows]
-        judged += [row.turned() if upright else row for row in _without_margins(view, rows)]
+            rows = [replace(row, skip_reason=UNEVEN) if row.kind == "bad line" else row for row in rows]
+        judged += [row.transposed() if upright else row for row in _without_margins(view, rows)]
     return _sparing_the_tidy(scene, judged)
 
 
@@ -75,9 +79,9 @@ def _is_framed(grey: Array) -> bool:
     )
 
 
-def _is_page(scene: Scene, suspects: list[Suspect]) -> bool:
+def _is_page(scene: Scene, candidates: list[Candidate]) -> bool:
     """Whether the picture, apart from the suspects, is thin dark strokes on light paper."""
-    lines = scene.pixels_of(suspects)
+    lines = scene.pixels_of(candidates)
     sample = sparse(scene.grey)[~sparse(lines)]
     if not sample.size:
         return False
@@ -89,11 +93,11 @@ def _is_page(scene: Scene, suspects: list[Suspect]) -> bool:
     return bool(np.count_nonzero(solid) < 0.25 * np.count_nonzero(marks))
 
 
-def _whole_bands(scene: Scene, rows: list[Suspect]) -> list[tuple[int, int]]:
+def _whole_bands(scene: Scene, rows: list[Candidate]) -> list[tuple[int, int]]:
     return sorted({(row.top, row.bottom) for row in rows if scene.is_crossed_by(row)})
 
 
-def _are_gutters(scene: Scene, rows: list[Suspect]) -> bool:
+def _are_gutters(scene: Scene, rows: list[Candidate]) -> bool:
     """A few flat bands that part the picture into panes which do not join up. Equal panes need less proof."""
     grey, height = scene.grey, scene.shape[0]
     bands = _whole_bands(
@@ -121,7 +125,7 @@ def _are_gutters(scene: Scene, rows: list[Suspect]) -> bool:
     return bool(thinnest > 1 and unlike > (2.5 if thinnest <= 4 else 3.5))
 
 
-def _is_fence(scene: Scene, rows: list[Suspect]) -> bool:
+def _is_fence(scene: Scene, rows: list[Candidate]) -> bool:
     """Evenly spaced bars. Sensors fail at even intervals too, but in single lines or at an extreme."""
     rows = [row for row in rows if not row.exact and 2 * row.length > scene.shape[1]]
     if 2 * sum(
@@ -138,7 +142,7 @@ def _is_fence(scene: Scene, rows: list[Suspect]) -> bool:
     return bool(np.quantile(np.abs(np.diff(spacing)), 0.7) < 0.15 * np.median(spacing))
 
 
-def _are_uneven(scene: Scene, rows: list[Suspect]) -> bool:
+def _are_uneven(scene: Scene, rows: list[Candidate]) -> bool:
     """Many lines that are each a little off by one amount, and so still show the scene."""
     rows = [
         row
@@ -156,7 +160,7 @@ def _are_uneven(scene: Scene, rows: list[Suspect]) -> bool:
     )
 
 
-def _without_margins(scene: Scene, rows: list[Suspect]) -> list[Suspect]:
+def _without_margins(scene: Scene, rows: list[Candidate]) -> list[Candidate]:
     """A band along the edge may be a letterbox bar, unless it is like those inside or keeps a channel."""
     covered = np.zeros(scene.shape[0], bool)
     for row in rows:
@@ -168,7 +172,7 @@ def _without_margins(scene: Scene, rows: list[Suspect]) -> list[Suspect]:
         [row.thickness for row in margins if (2 * row.top < len(inside)) == side] for side in (True, False)
     )
     facing = bool(tops and bottoms and abs(max(tops) - max(bottoms)) <= 2)
-    inner = [row for row in kept if not row.spared]
+    inner = [row for row in kept if not row.skip_reason]
     for margin in margins:
         lost = _lost_channels(scene, margin)
         like = [
@@ -187,25 +191,27 @@ def _without_margins(scene: Scene, rows: list[Suspect]) -> list[Suspect]:
         if lives_on or margin.thickness <= (min(deepest, BORDER_DEPTH) if facing else deepest):
             kept.append(margin)
         elif not facing and margin.thickness > BLOCK and scene.is_crossed_by(margin):
-            kept.append(replace(margin, spared="along the edge, like a margin"))
+            kept.append(replace(margin, skip_reason="along the edge, like a margin"))
     return kept
 
 
-def _lost_channels(scene: Scene, row: Suspect) -> int:
+def _lost_channels(scene: Scene, row: Candidate) -> int:
     """How many channels the scene does not go on in."""
     if row.samples is None or row.kind != "dead line":
         return len(scene.planes)
     return int(row.samples.any(axis=(1, 2)).sum())
 
 
-def _sparing_the_tidy(scene: Scene, suspects: list[Suspect]) -> list[Suspect]:
+def _sparing_the_tidy(scene: Scene, candidates: list[Candidate]) -> list[Candidate]:
     """Flat pieces of one value are spared unless there are more of them than a figure would have."""
-    flat = [suspect for suspect in suspects if suspect.value is not None and not suspect.spared]
-    kept = [suspect for suspect in suspects if suspect.value is None or suspect.spared]
+    flat = [
+        candidate for candidate in candidates if candidate.value is not None and not candidate.skip_reason
+    ]
+    kept = [candidate for candidate in candidates if candidate.value is None or candidate.skip_reason]
     tidy = []
     while flat:
-        group = [suspect for suspect in flat if _same_value(suspect, flat[0])]
-        flat = [suspect for suspect in flat if not _same_value(suspect, group[0])]
+        group = [candidate for candidate in flat if _same_value(candidate, flat[0])]
+        flat = [candidate for candidate in flat if not _same_value(candidate, group[0])]
         untidiness = (
             1.0
             if any(map(scene.is_crossed_by, group))
@@ -219,18 +225,18 @@ def _sparing_the_tidy(scene: Scene, suspects: list[Suspect]) -> list[Suspect]:
         if untidiness >= 1:
             kept += group
         else:
-            tidy += [suspect for suspect in group if _untidiness(scene, suspect) > 0]
+            tidy += [candidate for candidate in group if _untidiness(scene, candidate) > 0]
     # Nor is a piece alone among other damage of its own thickness.
-    others = Counter((one.upright, one.thickness) for one in kept if not one.spared)
+    others = Counter((one.upright, one.thickness) for one in kept if not one.skip_reason)
     return kept + [
         bar
         if others[bar.upright, bar.thickness] > 1
-        else replace(bar, spared="alone and tidy, like a scale bar or a label")
+        else replace(bar, skip_reason="alone and tidy, like a scale bar or a label")
         for bar in tidy
     ]
 
 
-def _shapes(scene: Scene, pieces: list[Suspect]) -> list[list[Suspect]]:
+def _shapes(scene: Scene, pieces: list[Candidate]) -> list[list[Candidate]]:
     """The pieces that touch, such as the strokes of a letter or the sides of a frame."""
     from scipy import ndimage
 
@@ -241,32 +247,35 @@ def _shapes(scene: Scene, pieces: list[Suspect]) -> list[list[Suspect]]:
     return list(shapes.values())
 
 
-def _untidiness(scene: Scene, suspect: Suspect) -> float:
+def _untidiness(scene: Scene, candidate: Candidate) -> float:
     """How much a flat piece says against its having been drawn. A sum of 1 settles it."""
     height, width = scene.shape
-    ends = (suspect.top == 0, suspect.bottom == height), (suspect.left == 0, suspect.right == width)
-    is_block = suspect.is_block and suspect.top % BLOCK == suspect.left % BLOCK == 0
-    if suspect.length < max(SHORTEST_BAR, 2 * suspect.thickness) and not suspect.is_block:
+    ends = (candidate.top == 0, candidate.bottom == height), (candidate.left == 0, candidate.right == width)
+    is_block = candidate.is_block and candidate.top % BLOCK == candidate.left % BLOCK == 0
+    if candidate.length < max(SHORTEST_BAR, 2 * candidate.thickness) and not candidate.is_block:
         return STROKE
-    in_some_colours = _lost_channels(scene, suspect) < len(scene.planes)
+    in_some_colours = _lost_channels(scene, candidate) < len(scene.planes)
     runs_off = (
-        any(ends[not suspect.upright]) and not any(ends[suspect.upright]) and suspect.thickness <= 2 * BLOCK
+        any(ends[not candidate.upright])
+        and not any(ends[candidate.upright])
+        and candidate.thickness <= 2 * BLOCK
     )
     changes = [
-        np.abs(frame[suspect.box[1:]] - scene.grey[suspect.box[1:]]).mean() for frame in scene.neighbours
+        np.abs(frame[candidate.box[1:]] - scene.grey[candidate.box[1:]]).mean() for frame in scene.neighbours
     ]
     is_fleeting = min(changes, default=0) > TOLERANCE
-    if in_some_colours or runs_off or (is_fleeting and (is_block or suspect.thickness <= 3)):
+    if in_some_colours or runs_off or (is_fleeting and (is_block or candidate.thickness <= 3)):
         return 1
-    if is_block or suspect.thickness <= 2:
+    if is_block or candidate.thickness <= 2:
         return RULE
     # The stroke of a letter goes on into others.
-    around = scene.grey[suspect.surroundings]
+    around = scene.grey[candidate.surroundings]
     beyond = (
-        np.count_nonzero(np.abs(around - suspect.value) < TOLERANCE / 2) - suspect.length * suspect.thickness
+        np.count_nonzero(np.abs(around - candidate.value) < TOLERANCE / 2)
+        - candidate.length * candidate.thickness
     )
-    return STROKE if beyond > suspect.length / 10 and suspect.length < 4 * SHORTEST_BAR else BAR
+    return STROKE if beyond > candidate.length / 10 and candidate.length < 4 * SHORTEST_BAR else BAR
 
 
-def _same_value(one: Suspect, other: Suspect) -> bool:
+def _same_value(one: Candidate, other: Candidate) -> bool:
     return one.value is not None and other.value is not None and abs(one.value - other.value) <= TOLERANCE

@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from trnnm_cli.jobs.overlap import ahead
+from trnnm_cli.core.prefetch import ahead
 
 
 def test_items_come_in_order_and_then_the_error():

@@ -64,7 +64,7 @@ class Gaps:
 
     missing: tuple[Mask, ...]
     """To be filled."""
-    void: tuple[Mask, ...]
+    excluded: tuple[Mask, ...]
     """To be left alone: neither filled nor used."""
     protected: tuple[Mask, ...] | None = None
     """Known samples that nothing may change, if the user named any."""
@@ -72,7 +72,7 @@ class Gaps:
     """Compression has bled colour from the missing pixels into their neighbours, which are to be mended."""
 
 
-Marked = tuple[Frame, Gaps]
+MaskedFrame = tuple[Frame, Gaps]
 
 
 def luma(rgb: Array) -> Array:

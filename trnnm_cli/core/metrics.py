@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from trnnm_cli.frames import Array, Mask
+from trnnm_cli.core.frames import Array, Mask
 
 _WINDOW = 7
 _STRIP = 256  # rows at a time, which bounds the float64 copies
@@ -23,11 +23,11 @@ class Comparison:
         self._error_norm = self._truth_norm = self._similarity = 0.0
         self._samples = self._windows = 0
 
-    def add(self, restored: Array, truth: Array, void: Mask | None = None) -> None:
+    def add(self, restored: Array, truth: Array, excluded: Mask | None = None) -> None:
         """Counts one (height, width, channels) plane."""
         valid = np.isfinite(restored) & np.isfinite(truth)
-        if void is not None:
-            valid &= ~void
+        if excluded is not None:
+            valid &= ~excluded
         if not valid.any():
             return
         unit = self._high - self._low or abs(self._high) or 1.0

@@ -1,0 +1,195 @@
+"""Estimates the error of a fill by hiding known samples and filling them again."""
+
+import math
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import replace
+
+import numpy as np
+
+from trnnm_cli.core.frames import Array, Mask, count_marked, distinct
+from trnnm_cli.restore.holdout import difficulty, hide
+from trnnm_cli.restore.methods import MethodOptions, Tiling
+from trnnm_cli.restore.scaling import clip_and_cast
+from trnnm_cli.restore.tiles import around, fill_tile, tiles
+from trnnm_cli.restore.windows import Box, Volume
+
+_STILL_WINDOWS = Tiling(side=96, overlap=0, margin=16)
+_CLIP_WINDOWS = Tiling(side=64, overlap=0, frames=10, margin=16)
+# Shares of the damaged windows that cost about a tenth of each solve.
+_SAMPLED = {"smooth": 0.02, "fast": 0.02, "balanced": 0.06, "best": 0.5}
+_SAMPLED_TENSORS = 0.07
+# Hold-outs run at `fast`. On clips the other efforts leave about this share of its squared error;
+# on stills they differ by far less than the estimate's own margin.
+_CLIP_GAIN = {"balanced": 0.78, "best": 0.66}
+_BESIDE_BANDS = 0.3  # the power of the gaps' difficulty that is left where other channels show a pixel
+_HASTY_TOL = 12
+_STRIDE = 3  # norms and roughness are taken from every third pixel
+
+
+class Estimate:
+    """Adds up restored volumes. It sees no truth but their known samples."""
+
+    def __init__(self, options: MethodOptions) -> None:
+        self._local = not options.row.completes_tensors
+        self._sampled = _SAMPLED.get(options.effort or options.method, _SAMPLED_TENSORS)
+        self._clip_gain = _CLIP_GAIN.get(options.effort or "", 1.0)
+        self._windows_due = 0.0
+        self._unit = 0.0  # the first peak that is seen; dividing by it keeps squares finite
+        self._squared_norm = self._activity = self._measured_activity = self._measured_error = (
+            self._given_error
+        ) = 0.0
+
+    def add(
+        self,
+        volume: Volume,
+        options: MethodOptions,
+        value_range: tuple[float, float] | None,
+        tiling: Tiling,
+        repeated: int,
+        pool: Executor,
+        holes: Mask | None,
+    ) -> None:
+        """Counts a restored volume but for its first `repeated` frames, which were counted already.
+
+        Its `holes`, as pixels of the first plane, are left to `add_error`.
+        """
+        self._value_range = value_range
+        fresh = volume[repeated:]
+        sparse = np.s_[:, ::_STRIDE, ::_STRIDE]
+        seen = np.where(fresh.excluded[sparse], 0, fresh.samples[sparse])
+        self._unit = self._unit or max(float(seen.max()), -float(seen.min()))
+        squares = sum(float(np.square(self._scaled(frame)).sum()) for frame in seen)
+        self._squared_norm += squares * fresh.samples.size / seen.size
+
+        if holes is not None:
+            down, across = (
+                round(full / own) for full, own in zip(holes.shape[1:], fresh.samples.shape[1:], strict=False)
+            )
+            rows, columns = (
+                np.arange(size) * step
+                for size, step in zip(fresh.samples.shape[1:3], (down, across), strict=True)
+            )
+            holes = (
+                holes[repeated:].take(rows, 1, mode="clip").take(columns, 2, mode="clip")[..., None]
+                & fresh.missing
+            )
+            fresh = Volume(fresh.samples, fresh.missing & ~holes, fresh.excluded | holes)
+        if self._local:  # the other methods model a whole tile, so only a whole tile can test them
+            volume, tiling = fresh, _STILL_WINDOWS if len(volume.samples) == 1 else _CLIP_WINDOWS
+        boxes = [box for box in _boxes(volume, tiling) if distinct(volume.missing[box]).any()]
+        if not boxes:
+            return
+        activities = np.array([self._activity_of(volume, box) for box in boxes])
+        stands_for = self._draw(activities) * len(seen) / len(volume.samples)
+        self._activity += activities.sum() * len(seen) / len(volume.samples)
+        drawn = np.flatnonzero(stands_for)
+        self._options = _hasty(options).shared_by(len(drawn))
+        errors = pool.map(lambda index: self._squared_error(volume, boxes[index], tiling.margin), drawn)
+        for index, error in zip(drawn, errors, strict=True):
+            if error is not None:
+                self._measured_activity += stands_for[index]
+                self._measured_error += stands_for[index] * error / activities[index]
+
+    def add_error(self, norm: float) -> None:
+        """Counts an error that was estimated in another way."""
+        self._given_error += (norm / (self._unit or 1)) ** 2
+
+    def result(self) -> tuple[float | None, str | None]:
+        """The estimated RSE, or the reason why there is none."""
+        if not (self._activity or self._given_error):
+            return None, "nothing was restored"
+        if not (self._measured_activity or self._given_error):
+            return None, "too few known samples to hide some in gaps like the real ones"
+        if not self._squared_norm:
+            return None, "all samples are 0"
+        held_out = self._measured_error / (self._measured_activity or 1) * self._activity
+        return math.sqrt((held_out + self._given_error) / self._squared_norm), None
+
+    def _draw(self, activities: Array) -> Array:
+        """The activity that each window stands for, 0 if it is not drawn.
+
+        Busy windows hold most of the error, so they are drawn in proportion to their activity.
+        """
+        self._windows_due += self._sampled * len(activities)
+        count = int(self._windows_due)
+        if count < 2 and not self._measured_activity:  # a small input can afford a larger share
+            count = 4 if self._local else 1
+        self._windows_due %= 1
+        if count >= len(activities):
+            return activities
+        step = activities.sum() / max(count, 1)
+        drawn = activities.cumsum().searchsorted((np.arange(count) + 0.5) * step)
+        shares: Array = np.bincount(drawn, minlength=len(activities)) * step
+        return shares
+
+    def _activity_of(self, volume: Volume, box: Box) -> float:
+        """The number of missing samples times the picture's roughness there: a cheap guess at the error."""
+        sparse = np.s_[::_STRIDE, ::_STRIDE, ::_STRIDE]
+        values = self._scaled(np.where(volume.excluded[box][sparse], np.nan, volume.samples[box][sparse]))
+        differences = np.concatenate([np.diff(values, axis=axis).ravel() for axis in (1, 2)])
+        differences = differences[np.isfinite(differences)]
+        roughness = float(differences @ differences) / max(len(differences), 1)
+        count = count_marked(volume.missing[box], volume.samples[box])
+        return float(count * (roughness + 1e-9))
+
+    def _squared_error(self, volume: Volume, box: Box, margin: int | None) -> float | None:
+        """The sum to expect over the real gaps of this window."""
+        missing, excluded = np.broadcast_arrays(volume.missing[box], volume.excluded[box])
+        unknown = missing | excluded
+        # A blank area, which is restored without error, can only stand for gaps that lie in one.
+        blank = np.broadcast_to(_is_blank(volume.samples[box]), unknown.shape)
+        hidden = hide(missing, unknown | blank if blank[missing].mean() < 0.5 else unknown)
+        if hidden is None:
+            return None
+        # Where gaps differ, it takes the whole window to show how the bands relate.
+        gaps_differ = (unknown != unknown[..., :1]).any()
+        crop = around(hidden, None if gaps_differ else margin)
+        samples, hidden, widened = volume.samples[box][crop], hidden[crop], (unknown | hidden)[crop]
+        filled = fill_tile(samples, widened, self._options, lambda _: None).data
+        where = np.broadcast_to(hidden, samples.shape)
+        ours = clip_and_cast(filled[where], samples.dtype, self._value_range, None)
+        errors = np.square(self._scaled(ours) - self._scaled(samples[where]))
+        errors *= self._clip_gain if len(samples) > 1 else 1
+        tried = _difficulties(widened, hidden, samples.shape[-1])
+        real = _difficulties(unknown, missing, samples.shape[-1])
+        # A sample that other channels show errs far less than one that none does, so each counts apart.
+        total = 0.0
+        for kind in (False, True):
+            alike = tried[1] == kind
+            alike = alike if alike.any() else ~alike
+            total += errors[alike].sum() / tried[0][alike].sum() * real[0][real[1] == kind].sum()
+        return float(total)
+
+    def _scaled(self, samples: Array) -> Array:
+        return samples / np.float64(self._unit or 1)
+
+
+def _is_blank(samples: Array) -> Mask:
+    """The pixels that equal the ones before them, down and across."""
+    same: Mask = (samples == np.roll(samples, 1, 1)) & (samples == np.roll(samples, 1, 2))
+    return np.asarray(same.all(-1, keepdims=True))
+
+
+def _difficulties(unknown: Mask, where: Mask, channels: int) -> tuple[Array, Mask]:
+    """For each sample `where`, its difficulty and whether all of its pixel is unknown."""
+    shape = (*unknown.shape[:3], channels)
+    hard, blank = (
+        np.broadcast_to(each, shape)[np.broadcast_to(where, shape)]
+        for each in (difficulty(unknown), unknown.all(-1, keepdims=True))
+    )
+    return np.where(blank, hard, hard**_BESIDE_BANDS), blank
+
+
+def _hasty(options: MethodOptions) -> MethodOptions:
+    """An estimate needs no more. The ring's error has all but settled after a third of its iterations."""
+    if options.method == "trnnm" and options.rho is None:
+        return replace(options, tol=_HASTY_TOL * (options.tol or options.row.options["tol"]))
+    return replace(options, effort=options.effort and "fast")
+
+
+def _boxes(volume: Volume, tiling: Tiling) -> Iterator[Box]:
+    count, height, width, _ = volume.samples.shape
+    for frames in np.array_split(np.arange(count), math.ceil(count / tiling.frames)):
+        for tile in tiles(height, width, tiling):
+            yield slice(frames[0], frames[-1] + 1), tile.box[1], tile.box[2]
