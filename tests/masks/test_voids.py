@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from masks_support import marked, marked_clip, painted, region, traits_of
 from scipy import ndimage
 
-from trnnm_cli.masks.shapes import covered_by_squares
+from trnnm_cli.core.morphology import covered_by_squares
 
 SCENE = np.random.default_rng(0).uniform(1, 2, (200, 240)).astype(np.float32)
 Y, X = np.indices(SCENE.shape)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from trnnm_cli.core.frames import Frame, Gaps, Mask, SampleFormat
+from trnnm_cli.core.morphology import any_channel, subsampled
 from trnnm_cli.core.options import Progress
 from trnnm_cli.jobs.atomic import publish
 from trnnm_cli.jobs.destinations import Destination, Guard
@@ -18,7 +19,6 @@ from trnnm_cli.jobs.scoring import Coverage, whole_frame_mask
 from trnnm_cli.masks.finder import GapFinder
 from trnnm_cli.masks.mask_file import MaskFile
 from trnnm_cli.masks.samples import no_data
-from trnnm_cli.masks.shapes import any_channel, subsampled
 from trnnm_cli.masks.simulate import damaged
 from trnnm_cli.media.files import default_extension
 from trnnm_cli.media.formats import ARRAY_FORMATS, VIDEO_FORMATS, Encoding, usual_extension

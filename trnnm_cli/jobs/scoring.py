@@ -19,9 +19,9 @@ from trnnm_cli.core.frames import (
     distinct,
     share_of,
 )
+from trnnm_cli.core.morphology import any_channel, subsampled, upsampled
 from trnnm_cli.errors import InputError
 from trnnm_cli.jobs.media_io import check_size, count_error
-from trnnm_cli.masks.shapes import any_channel, subsampled, upsampled
 from trnnm_cli.masks.simulate import damaged
 from trnnm_cli.media.colour import usable
 from trnnm_cli.media.formats import ARRAY_FORMATS

@@ -8,11 +8,11 @@ import numpy as np
 
 from trnnm_cli.core.blocks import Block
 from trnnm_cli.core.frames import Frame, Gaps, Mask, MaskedFrame, SampleFormat
+from trnnm_cli.core.morphology import any_channel
 from trnnm_cli.masks.finder import GapFinder, placed_mask
 from trnnm_cli.masks.finding import NOTHING, Finding, FindingSummary, Site
 from trnnm_cli.masks.mask_file import LargeMask
 from trnnm_cli.masks.options import MaskOptions, MaskSpec
-from trnnm_cli.masks.shapes import any_channel
 from trnnm_cli.masks.voids import Perimeter, empty_areas
 
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from trnnm_cli.core.blocks import Area
 from trnnm_cli.core.frames import Frame, Gaps, Mask, MaskedFrame, SampleFormat, share_of
+from trnnm_cli.core.morphology import any_channel, dilated, subsampled, upsampled
 from trnnm_cli.errors import InputError
 from trnnm_cli.masks import samples
 from trnnm_cli.masks.damage_log import DamageLog
 from trnnm_cli.masks.finding import NOTHING, TOO_WIDE, Finding, FindingSummary, counted, sites_in
 from trnnm_cli.masks.mask_file import MaskFile, read_masks
 from trnnm_cli.masks.options import MaskOptions, MaskSpec
-from trnnm_cli.masks.shapes import any_channel, dilated, subsampled, upsampled
 from trnnm_cli.masks.simulate import simulated_mask
 from trnnm_cli.masks.voids import WIDEST_GAP, empty_areas, wide_holes
 

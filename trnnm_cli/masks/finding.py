@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from trnnm_cli.core.frames import Mask
+from trnnm_cli.core.morphology import any_channel
 from trnnm_cli.masks.options import WITH_FRINGES
-from trnnm_cli.masks.shapes import any_channel
 
 NOTHING = np.zeros((1, 1, 1), bool)
 MOST_SITES = 1000

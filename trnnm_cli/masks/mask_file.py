@@ -9,9 +9,9 @@ import numpy as np
 
 from trnnm_cli.core.blocks import Area
 from trnnm_cli.core.frames import Array, Frame, Mask, SampleFormat, is_nodata, luma
+from trnnm_cli.core.morphology import any_channel, over_channels
 from trnnm_cli.errors import InputError
 from trnnm_cli.masks.samples import colours
-from trnnm_cli.masks.shapes import any_channel, over_channels
 
 LOSSY_NOISE = 1 / 16
 """Of the value range: levels closer than this in a compressed mask are one level."""

@@ -3,9 +3,9 @@
 import numpy as np
 
 from trnnm_cli.core.frames import Array, Frame, Mask, SampleFormat, is_nodata
+from trnnm_cli.core.morphology import upsampled
 from trnnm_cli.errors import InputError
 from trnnm_cli.masks.finding import Finding, counted
-from trnnm_cli.masks.shapes import upsampled
 
 
 def colours(plane: Array, sample_format: SampleFormat) -> Array:

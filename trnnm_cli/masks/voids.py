@@ -8,7 +8,7 @@ import numpy as np
 
 from trnnm_cli.core.blocks import Area, Block
 from trnnm_cli.core.frames import Mask
-from trnnm_cli.masks.shapes import any_channel, covered_by_squares, dilated, surrounds
+from trnnm_cli.core.morphology import any_channel, covered_by_squares, dilated, surrounds
 
 WIDEST_GAP = 64
 """Pixels. The widest dead line that is looked for, and the default of --max-gap where it has one."""

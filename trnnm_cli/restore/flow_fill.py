@@ -5,6 +5,7 @@ This works on whole frames after the tiles, since motion carries content far bey
 
 import itertools
 import math
+import threading
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
@@ -14,14 +15,16 @@ import numpy as np
 from scipy import ndimage
 
 from trnnm_cli.core.blocks import Area
-from trnnm_cli.core.frames import Array, Frame, Mask, distinct
-from trnnm_cli.restore.scaling import Scale
-from trnnm_cli.restore.shots import BufferedFrame, any_channel, is_lost
+from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, SampleFormat, distinct, share_of
+from trnnm_cli.core.morphology import any_channel, contains_square
+from trnnm_cli.restore.scaling import Scale, clip_and_cast
+from trnnm_cli.restore.windows import Volume
 from trnnm_cli.solvers import flow as flows
 from trnnm_cli.solvers.compiled import single_threaded_blas
 from trnnm_cli.solvers.fusion import RING, Fusion, between
 
 _LASTING, _PASSING = 7, 21  # pixels: the least width of a hole that stays for three frames, and of any other
+_LOST = 0.9
 _BRIDGED = 4  # lost frames in a row, across which motion is taken to be steady
 _BATCH = 8  # frames that are refilled side by side
 _REACH = 96  # frames, each way
@@ -31,11 +34,92 @@ _NEAR = 8  # frames each way that the tiles' fill draws on
 _RECOVERED = 0.9  # the trust from which a refilled pixel can stand in for a known one
 
 
+class BufferedFrame:
+    """Subsampled planes appear at full size, as further channels."""
+
+    def __init__(self, frame: Frame, gaps: Gaps, holes: Mask | None, sample_format: SampleFormat) -> None:
+        self.frame, self.gaps, self.holes, self._format = frame, gaps, holes, sample_format
+        self.size = frame[0].shape[:2]
+        self.whole = slice(0, self.size[0]), slice(0, self.size[1])
+        self.is_lost = is_lost(gaps.missing[0]) and holes is None
+        self.recovered: Mask | None = None
+        """Where other frames have shown what the holes hid."""
+        self.hidden: Mask | None = None
+        """Where the frame itself shows nothing; like the flows, it is found when first needed."""
+        self.pyramid: list[Array] = []
+        self.flows: dict[int, Array] = {}
+        """To the next frame (1) and the one before (-1)."""
+        self.lock = threading.Lock()
+
+    def samples(self, area: Area) -> Array:
+        return np.concatenate([self._part(plane, area) for plane in self.frame], -1)
+
+    def marked(self, masks: tuple[Mask, ...], area: Area) -> Mask:
+        """The pixels at which any plane's mask is set."""
+        pixels: Mask = np.any([any_channel(self._part(mask, area))[..., 0] for mask in masks], 0)
+        return pixels
+
+    def _part(self, plane: Array, area: Area) -> Array:
+        if plane.shape[:2] == self.size:
+            return plane[area]
+        rows, columns = self._indices(plane, area)
+        return plane.take(rows, 0).take(columns, 1)
+
+    def _indices(self, plane: Array, area: Area) -> list[Array]:
+        steps = (round(full / own) for full, own in zip(self.size, plane.shape, strict=False))
+        return [
+            np.minimum(np.arange(span.start, span.stop) // step, own - 1)
+            for span, step, own in zip(area, steps, plane.shape, strict=False)
+        ]
+
+    def change(self, area: Area, changes: Array) -> None:
+        """Adds to the missing samples. A subsampled one takes the mean over its pixels."""
+        parts = np.split(changes, np.cumsum([plane.shape[-1] for plane in self.frame[:-1]]), -1)
+        for plane, missing, part in zip(self.frame, self.gaps.missing, parts, strict=True):
+            rows, columns = self._indices(plane, area)
+            for axis, indices in enumerate((rows, columns)):
+                _, firsts, counts = np.unique(indices, return_index=True, return_counts=True)
+                part = np.add.reduceat(part, firsts, axis) / counts.reshape(-1, *[1] * (2 - axis))
+            own = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+            where = missing[own] & (part != 0)
+            values = plane[own][where] + part[where]
+            plane[own][where] = clip_and_cast(
+                values, plane.dtype, self._format.value_range, self._format.nodata
+            )
+
+
+def buffered_frames(
+    planes: list[Volume], holes: Mask | None, sample_format: SampleFormat, *, copy: bool
+) -> Iterator[BufferedFrame]:
+    """A window's frames one by one."""
+
+    def own(mask: Mask) -> Mask:
+        return np.broadcast_to(distinct(mask).copy(), mask.shape) if copy else mask
+
+    for index in range(len(planes[0].samples)):
+        frame = tuple(plane.samples[index].copy() if copy else plane.samples[index] for plane in planes)
+        gaps = Gaps(
+            tuple(own(plane.missing[index]) for plane in planes),
+            tuple(own(plane.excluded[index]) for plane in planes),
+        )
+        yield BufferedFrame(
+            frame,
+            gaps,
+            own(holes[index]) if holes is not None and holes[index].any() else None,
+            sample_format,
+        )
+
+
+def is_lost(missing: Mask) -> bool:
+    """Whether a frame has too little left to measure motion on."""
+    return share_of(missing) >= _LOST
+
+
 def find_holes(missing: Mask) -> Mask | None:
     """The pixels of a window's (frames, height, width, channels) gaps that the patch groups cannot bridge."""
-    if not holds_square(np.broadcast_to(distinct(missing).any((0, 3)), missing.shape[1:3]), _LASTING):
+    if not contains_square(np.broadcast_to(distinct(missing).any((0, 3)), missing.shape[1:3]), _LASTING):
         return None
-    pixels = np.ascontiguousarray(any_channel(missing))
+    pixels = np.ascontiguousarray(any_channel(missing)[..., 0])
     lasting = pixels.copy()
     lasting[1:] &= pixels[:-1]
     lasting[:-1] &= pixels[1:]
@@ -43,7 +127,7 @@ def find_holes(missing: Mask) -> Mask | None:
     holes = None
     for gaps, width in ((lasting, _LASTING), (pixels, _PASSING)):
         for frame in range(len(pixels)):
-            if holds_square(gaps[frame], width) and not is_lost(pixels[frame]):
+            if contains_square(gaps[frame], width) and not is_lost(pixels[frame]):
                 holes = np.zeros_like(pixels) if holes is None else holes
                 holes[frame] |= _opened(gaps[frame], width)
     if holes is None or not holes.any():
@@ -53,18 +137,6 @@ def find_holes(missing: Mask) -> Mask | None:
             pixels[frame], _LASTING, rim=1
         )
     return holes
-
-
-def holds_square(gaps: Mask, width: int) -> bool:
-    """Whether a square of this width is wholly missing. It is far quicker than a filter."""
-    for _ in range(2):
-        runs = gaps[: max(len(gaps) - width + 1, 0)].copy()
-        for step in range(1, width):
-            runs &= gaps[step : step + len(runs)]
-        if not runs.any():
-            return False
-        gaps = np.ascontiguousarray(runs[runs.any(1)].T)
-    return True
 
 
 def _opened(gaps: Mask, width: int, rim: int = 0) -> Mask:
@@ -130,7 +202,7 @@ class HoleFiller:
             flow = self._flow(*ends, 1)
             for index in range(first + 1, last):
                 shot, share = shots[index], (index - first) / (last - first)
-                if not is_lost(_opened(any_channel(shot.gaps.missing[0]), _PASSING)):
+                if not is_lost(_opened(any_channel(shot.gaps.missing[0])[..., 0], _PASSING)):
                     continue  # Its few known samples are spread all over, and the tiles make more of them.
                 # The flow belongs to the earlier frame's pixels, so it is looked up where these came from.
                 own = flows.chained(-share * flow, (0, 0), flow) + share * flow
@@ -162,7 +234,7 @@ class HoleFiller:
                 fusion.turn()
                 self._gather(held[index::step], step, area, fusion)
             near = held[max(index - _NEAR, 0) : index + _NEAR + 1]
-            lasting = np.mean([any_channel(each.gaps.missing[0][area]) for each in near], 0)
+            lasting = np.mean([any_channel(each.gaps.missing[0][area])[..., 0] for each in near], 0)
             refills.append((area, *fusion.result(lasting)))
         return refills
 
@@ -207,7 +279,7 @@ class HoleFiller:
         """Gives the shot its pyramid, and returns where it shows nothing."""
         with shot.lock:
             if shot.hidden is None:
-                gaps = _opened(any_channel(shot.gaps.missing[0]), _LASTING, rim=1)
+                gaps = _opened(any_channel(shot.gaps.missing[0])[..., 0], _LASTING, rim=1)
                 shot.hidden = gaps | ndimage.maximum_filter(
                     shot.marked(shot.gaps.excluded, shot.whole), _LASTING
                 )

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.core.morphology import contains_square
 from trnnm_cli.core.options import Progress
 from trnnm_cli.restore import tensors
-from trnnm_cli.restore.flow_fill import holds_square
 from trnnm_cli.restore.holdout import difficulty, hide
 from trnnm_cli.restore.methods import Effort, MethodOptions
 from trnnm_cli.restore.scaling import AsinhStretch, Scale
@@ -153,7 +153,7 @@ def _slackening(samples: Array, unknown: Mask) -> Array | float:
     """
     pixels = np.all(unknown, -1, keepdims=True)
     if (
-        not holds_square(pixels[0, ..., 0], _WIDE)
+        not contains_square(pixels[0, ..., 0], _WIDE)
         or (hidden := hide(pixels, np.any(unknown, -1, keepdims=True))) is None
     ):
         return 0.0

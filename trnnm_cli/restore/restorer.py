@@ -19,10 +19,9 @@ from trnnm_cli.restore import tensors
 from trnnm_cli.restore.classes import is_class_map
 from trnnm_cli.restore.dates import are_dates, as_bands, as_frames
 from trnnm_cli.restore.estimate import Estimate
-from trnnm_cli.restore.flow_fill import HoleFiller, find_holes
+from trnnm_cli.restore.flow_fill import BufferedFrame, HoleFiller, buffered_frames, find_holes
 from trnnm_cli.restore.methods import MethodOptions, Tiling
 from trnnm_cli.restore.scaling import fill_range
-from trnnm_cli.restore.shots import BufferedFrame, shots
 from trnnm_cli.restore.smooth import without_fringes
 from trnnm_cli.restore.tiles import fill_tiles, tiles
 from trnnm_cli.restore.windows import OVERLAP, Volume, Window, cross_fade, windows
@@ -151,7 +150,7 @@ class Restorer:
             self.filled += sum(count_marked(plane.missing, plane.samples) for plane in planes)
             self.unfilled += sum(count_marked(plane.excluded, plane.samples) for plane in planes)
             # Copies, so that a frame that someone still holds does not keep its whole window alive.
-            yield from shots(planes, window.holes, self._fill_format, copy=is_clip)
+            yield from buffered_frames(planes, window.holes, self._fill_format, copy=is_clip)
             del window, planes
 
     def _restore_dates(self, plane: Volume) -> Volume:

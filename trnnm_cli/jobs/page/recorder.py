@@ -9,12 +9,12 @@ import numpy as np
 from PIL import Image
 
 from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, MaskedFrame
+from trnnm_cli.core.morphology import any_channel, subsampled, upsampled
 from trnnm_cli.jobs.page.thinning import kept_lines, step_for
 from trnnm_cli.jobs.scoring import whole_frame_mask
 from trnnm_cli.masks.finder import GapFinder
 from trnnm_cli.masks.options import MaskOptions
 from trnnm_cli.masks.samples import no_data
-from trnnm_cli.masks.shapes import any_channel, subsampled, upsampled
 from trnnm_cli.masks.simulate import damaged
 from trnnm_cli.media.colour import COLOUR_CHANNELS, measured_range, natural_range, to_rgb8
 from trnnm_cli.media.convert import is_video

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.core.morphology import dilated
 from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene, hysteresis, native_surprise
-from trnnm_cli.masks.shapes import dilated
 from trnnm_cli.solvers.compiled import kernel
 
 THICKEST = 3

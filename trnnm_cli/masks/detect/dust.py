@@ -12,9 +12,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.core.morphology import dilated
 from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, edge_contrast, hysteresis
 from trnnm_cli.masks.detect.motion import aligned
-from trnnm_cli.masks.shapes import dilated
 
 WIDEST = 32
 """Pixels. Anything larger that comes and goes is taken for part of the scene."""

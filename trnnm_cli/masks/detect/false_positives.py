@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from trnnm_cli.core.frames import Array
+from trnnm_cli.core.morphology import covered_by_squares
 from trnnm_cli.masks.detect.compression import BLOCK
 from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, is_extreme, sparse, stretches
 from trnnm_cli.masks.finding import UNEVEN
-from trnnm_cli.masks.shapes import covered_by_squares
 from trnnm_cli.masks.voids import BORDER_DEPTH
 
 SHORTEST_BAR = 48

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.core.morphology import dilated
 from trnnm_cli.masks.detect.compression import BLOCK
 from trnnm_cli.masks.detect.model import SAMPLED, TOLERANCE, WHITE, Candidate, Scene, is_extreme, stretches
 from trnnm_cli.masks.detect.row_edges import CELL, bands_between_seams
-from trnnm_cli.masks.shapes import dilated
 
 FAINTEST = 4.0
 """Levels. Lines that are off by little more than this are a matter for --destripe."""

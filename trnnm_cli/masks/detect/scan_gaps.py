@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.core.morphology import covered_by_squares, dilated
 from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene, edge_contrast, is_extreme, sparse
-from trnnm_cli.masks.shapes import covered_by_squares, dilated
 from trnnm_cli.masks.voids import WIDEST_GAP, empty_areas
 
 SAMPLED_COLUMNS = 48

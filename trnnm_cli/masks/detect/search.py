@@ -8,6 +8,7 @@ from itertools import chain, islice, product
 import numpy as np
 
 from trnnm_cli.core.frames import Frame, Mask, SampleFormat
+from trnnm_cli.core.morphology import any_channel, surrounds, upsampled
 from trnnm_cli.masks.detect.channel_dropouts import tinted
 from trnnm_cli.masks.detect.chroma_bleed import colour_rims
 from trnnm_cli.masks.detect.dropouts import dropouts
@@ -24,7 +25,6 @@ from trnnm_cli.masks.detect.stuck import exactly_stuck, stuck
 from trnnm_cli.masks.finding import NOTHING, Finding, sites_in
 from trnnm_cli.masks.options import MaskOptions
 from trnnm_cli.masks.samples import declared_gaps, transparent
-from trnnm_cli.masks.shapes import any_channel, surrounds, upsampled
 from trnnm_cli.masks.voids import WIDEST_GAP
 
 DETECTORS: dict[str, tuple[Detector, ...]] = {

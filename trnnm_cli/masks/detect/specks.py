@@ -11,10 +11,10 @@ import numpy as np
 from scipy import ndimage
 
 from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.core.morphology import dilated
 from trnnm_cli.masks.detect.false_positives import is_drawn
 from trnnm_cli.masks.detect.model import SAMPLED, TOLERANCE, Candidate, Scene
 from trnnm_cli.masks.detect.peaks import relief
-from trnnm_cli.masks.shapes import dilated
 
 LONE, TRACK = 9.0, 45.0
 """The ratios that prove a single sample to be a speck, and a bright group of samples."""

@@ -46,6 +46,13 @@ def covered_by_squares(mask: Mask, side: int, *, overhang: bool = False) -> Mask
     return fits
 
 
+def contains_square(mask: Mask, side: int) -> bool:
+    """Tells whether a square with this side fits inside the mask."""
+    if side > min(mask.shape[:2]):
+        return False
+    return bool(sliding(np.logical_and, sliding(np.logical_and, mask, side, 0), side, 1).any())
+
+
 def surrounds(mask: Mask) -> bool:
     """Whether `mask` runs along all four edges."""
     return all(edge.all() for edge in (mask[0], mask[-1], mask[:, 0], mask[:, -1]))
@@ -53,7 +60,7 @@ def surrounds(mask: Mask) -> bool:
 
 def over_channels(operation: np.ufunc, values: Array) -> Array:
     """(H, W, 1): `operation` folded over the channels. Much faster than numpy's reduction of a short axis."""
-    return reduce(operation, np.moveaxis(values, 2, 0))[..., None]  # type: ignore[no-any-return]
+    return reduce(operation, np.moveaxis(values, -1, 0))[..., None]  # type: ignore[no-any-return]
 
 
 def any_channel(mask: Mask) -> Mask:
