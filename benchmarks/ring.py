@@ -23,9 +23,9 @@ from threadpoolctl import threadpool_limits
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.restore import tensors
 from trnnm_cli.restore.methods import MethodOptions
-from trnnm_cli.solvers.reshaping import ring_reshaping
+from trnnm_cli.solvers.ring.reshaping import ring_reshaping
+from trnnm_cli.solvers.ring.trnnm import ring_nuclear_norm
 from trnnm_cli.solvers.smooth import smooth_fill
-from trnnm_cli.solvers.trnnm import ring_nuclear_norm
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 from algorithm1 import algorithm1

@@ -5,7 +5,7 @@ import pytest
 from algorithm1 import algorithm1
 from tensor_support import completed, planted_ring, rse, scattered
 
-from trnnm_cli.solvers.silrtc_tt import defaults
+from trnnm_cli.solvers.baselines.silrtc_tt import defaults
 
 
 def tucker():

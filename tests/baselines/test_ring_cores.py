@@ -6,7 +6,7 @@ from tensor_support import completed, crop, planted_ring, restored, rse, scatter
 
 from trnnm_cli.restore import tensors
 from trnnm_cli.restore.methods import MethodOptions
-from trnnm_cli.solvers.ring_cores import contractions, full, gram
+from trnnm_cli.solvers.baselines.ring_cores import contractions, full, gram
 
 SHAPES = [(3, 4), (2, 9, 3), (4, 2, 3, 5, 2)]
 

@@ -4,7 +4,7 @@ from support import photo
 from tensor_support import completed, planted_ring, rse, scattered
 
 from trnnm_cli import inpaint
-from trnnm_cli.solvers.tr_logdet import EPSILON, shrink
+from trnnm_cli.solvers.ring.tr_logdet import EPSILON, shrink
 
 
 @pytest.mark.parametrize("t", [1e-6, 1.0, 300.0])

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from trnnm_cli.errors import UsageError
 from trnnm_cli.restore.methods import MethodOptions
 from trnnm_cli.restore.tensors import tile_settings
-from trnnm_cli.solvers.reshaping import ring_reshaping
+from trnnm_cli.solvers.ring.reshaping import ring_reshaping
 
 
 @pytest.mark.parametrize(

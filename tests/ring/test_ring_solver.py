@@ -5,7 +5,7 @@ from tensor_support import completed, crop, planted_ring, restored, rows, rse, s
 
 from trnnm_cli.errors import InputError, UsageError
 from trnnm_cli.solvers.completion import Problem
-from trnnm_cli.solvers.trnnm_accelerated import RELAXATION, Term, admm
+from trnnm_cli.solvers.ring.trnnm_accelerated import RELAXATION, Term, admm
 
 STRIPES = rows(16, [1, 6, 7, 12])
 PRINTED = {"rho": 1e-3, "tol": 1e-5, "init": "zero"}

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from tensor_support import planted_ring
 
-from trnnm_cli.solvers.trnnm import fold, ring_nuclear_norm, svt, unfold
+from trnnm_cli.solvers.ring.trnnm import fold, ring_nuclear_norm, svt, unfold
 
 
 def test_unfoldings_worked_by_hand():

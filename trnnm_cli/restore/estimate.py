@@ -11,7 +11,7 @@ from trnnm_cli.core.frames import Array, Mask, count_marked, distinct
 from trnnm_cli.restore.holdout import difficulty, hide
 from trnnm_cli.restore.methods import MethodOptions, Tiling
 from trnnm_cli.restore.scaling import clip_and_cast
-from trnnm_cli.restore.tiles import around, fill_tile, tiles
+from trnnm_cli.restore.tiles import bounding_box, fill_tile, tiles
 from trnnm_cli.restore.windows import Box, Volume
 
 _STILL_WINDOWS = Tiling(side=96, overlap=0, margin=16)
@@ -144,7 +144,7 @@ class Estimate:
             return None
         # Where gaps differ, it takes the whole window to show how the bands relate.
         gaps_differ = (unknown != unknown[..., :1]).any()
-        crop = around(hidden, None if gaps_differ else margin)
+        crop = bounding_box(hidden, None if gaps_differ else margin)
         samples, hidden, widened = volume.samples[box][crop], hidden[crop], (unknown | hidden)[crop]
         filled = fill_tile(samples, widened, self._options, lambda _: None).data
         where = np.broadcast_to(hidden, samples.shape)

@@ -21,7 +21,7 @@ from trnnm_cli.restore.scaling import Scale, clip_and_cast
 from trnnm_cli.restore.windows import Volume
 from trnnm_cli.solvers import flow as flows
 from trnnm_cli.solvers.compiled import single_threaded_blas
-from trnnm_cli.solvers.fusion import RING, Fusion, between
+from trnnm_cli.solvers.fusion import RING, Fusion, fuse_lost_frame
 
 _LASTING, _PASSING = 7, 21  # pixels: the least width of a hole that stays for three frames, and of any other
 _LOST = 0.9
@@ -215,7 +215,7 @@ class HoleFiller:
                 )
                 if visible.all(0).any():
                     views = np.stack(list(map(self._view, ends, places, visible)))
-                    change = between(
+                    change = fuse_lost_frame(
                         self._scaled(shot, shot.whole), views, visible, np.array([1 - share, share])
                     )
                     shot.change(shot.whole, self._scale.unit * change.astype(np.float64))
@@ -231,7 +231,7 @@ class HoleFiller:
             known = ~shot.marked(shot.gaps.missing + shot.gaps.excluded, area)
             fusion = Fusion(self._scaled(shot, area), known, shot.holes[area] & (labels[area] == label))
             for step in (-1, 1):
-                fusion.turn()
+                fusion.switch_direction()
                 self._gather(held[index::step], step, area, fusion)
             near = held[max(index - _NEAR, 0) : index + _NEAR + 1]
             lasting = np.mean([any_channel(each.gaps.missing[0][area])[..., 0] for each in near], 0)

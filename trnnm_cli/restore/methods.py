@@ -68,19 +68,31 @@ _RING = {"shape": None, **_FACTORS}
 _BASELINE = "for comparison"
 METHODS = {
     "trnnm": Method(
-        "the paper's", "solvers.trnnm_accelerated", dict.fromkeys(("d", "shape", "alpha", "rho")) | _NORMS
+        "the paper's",
+        "solvers.ring.trnnm_accelerated",
+        dict.fromkeys(("d", "shape", "alpha", "rho")) | _NORMS,
     ),
     "tr-logdet": Method(
-        "the same without dark lines", "solvers.tr_logdet", {"d": None, "shape": None} | _NORMS
+        "the same without dark lines", "solvers.ring.tr_logdet", {"d": None, "shape": None} | _NORMS
     ),
-    "halrtc": Method(_BASELINE, "solvers.halrtc", {"alpha": None, "rho": None} | _NORMS, colour_weight=1e-3),
-    "silrtc-tt": Method(_BASELINE, "solvers.silrtc_tt", {"shape": None, "alpha": None} | _NORMS),
-    "tsvd": Method(_BASELINE, "solvers.tsvd", {"rho": None} | _NORMS),
+    "halrtc": Method(
+        _BASELINE, "solvers.baselines.halrtc", {"alpha": None, "rho": None} | _NORMS, colour_weight=1e-3
+    ),
+    "silrtc-tt": Method(_BASELINE, "solvers.baselines.silrtc_tt", {"shape": None, "alpha": None} | _NORMS),
+    "tsvd": Method(_BASELINE, "solvers.baselines.tsvd", {"rho": None} | _NORMS),
     # Memory grows with the fourth power of a ring's rank, and with the square of a CP rank.
-    "tr-als": Method(_BASELINE, "solvers.tr_als", _RING | {"tol": 1e-2, "max_iter": 60}, max_rank=32),
-    "trlrf": Method(_BASELINE, "solvers.trlrf", _RING | {"tol": 1e-3, "max_iter": 500}, max_rank=32),
-    "tr-wopt": Method(_BASELINE, "solvers.tr_wopt", _RING | {"tol": 2e-2, "max_iter": 500}, max_rank=32),
-    "fbcp": Method(_BASELINE, "solvers.fbcp", _FACTORS | {"tol": 3e-3, "max_iter": 250}, max_rank=300),
+    "tr-als": Method(
+        _BASELINE, "solvers.baselines.tr_als", _RING | {"tol": 1e-2, "max_iter": 60}, max_rank=32
+    ),
+    "trlrf": Method(
+        _BASELINE, "solvers.baselines.trlrf", _RING | {"tol": 1e-3, "max_iter": 500}, max_rank=32
+    ),
+    "tr-wopt": Method(
+        _BASELINE, "solvers.baselines.tr_wopt", _RING | {"tol": 2e-2, "max_iter": 500}, max_rank=32
+    ),
+    "fbcp": Method(
+        _BASELINE, "solvers.baselines.fbcp", _FACTORS | {"tol": 3e-3, "max_iter": 250}, max_rank=300
+    ),
     "smooth": Method("the quickest", "restore.smooth", {}, NEAR_GAPS),
     "patch": Method("the best repair", "restore.patch", {"effort": "balanced"}, NEAR_GAPS),
 }

@@ -14,9 +14,9 @@ from trnnm_cli.core.options import Progress
 from trnnm_cli.errors import InputError, UsageError
 from trnnm_cli.restore.methods import MethodOptions
 from trnnm_cli.solvers.completion import Guess, Problem, Solution
-from trnnm_cli.solvers.reshaping import Reshaping, Shape, plain_reshaping, ring_reshaping
+from trnnm_cli.solvers.ring.reshaping import Reshaping, Shape, plain_reshaping, ring_reshaping
+from trnnm_cli.solvers.ring.trnnm import unfold
 from trnnm_cli.solvers.smooth import smooth_fill
-from trnnm_cli.solvers.trnnm import unfold
 
 PAPER_STOPS = {"tol": 1e-5, "max_iter": 2000}
 TENSOR_STOPS = {"tol": 1e-5, "max_iter": 1000}

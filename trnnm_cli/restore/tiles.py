@@ -83,9 +83,9 @@ def fill_tiles(
             unknown = coarse.place(
                 samples, unknown, box, borrows=options.method == "patch" and not options.classes
             )
-        crop = around(volume.missing[box], tiling.margin)
+        crop = bounding_box(volume.missing[box], tiling.margin)
         if unknown[crop].all((0, 1, 2)).any():  # all that is known lies further off
-            crop = around(unknown, None)
+            crop = bounding_box(unknown, None)
         samples, unknown = samples[crop], np.ascontiguousarray(unknown[crop])
         with room:
             solution = fill_tile(samples, unknown, options, advance) if unknown.any() else Solution(samples)
@@ -156,7 +156,7 @@ def _spans(size: int, count: int, overlap: int) -> Iterator[tuple[slice, Array, 
         before[span] += weights
 
 
-def around(missing: Mask, margin: int | None) -> Box:
+def bounding_box(missing: Mask, margin: int | None) -> Box:
     """The box that holds all missing samples and `margin` pixels more; everything if that is None."""
     if margin is None:
         return slice(None), slice(None), slice(None)

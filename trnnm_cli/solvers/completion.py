@@ -56,7 +56,7 @@ class Problem:
     map: Callable[..., Iterable[Array]] = map
     """For the unfoldings, which are independent. It may use threads, and keeps their order."""
 
-    def settled(self, iteration: int, residual: float) -> bool:
+    def has_converged(self, iteration: int, residual: float) -> bool:
         """Reports progress, and tells whether `residual` is within the tolerance."""
         if not math.isfinite(residual):
             raise FloatingPointError(f"the solver broke down at iteration {iteration}")

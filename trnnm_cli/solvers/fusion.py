@@ -31,7 +31,7 @@ class Fusion:
         self._weights, self._squares = np.zeros((2, *hole.shape))
         self._sums = np.zeros(filled.shape)
 
-    def turn(self) -> None:
+    def switch_direction(self) -> None:
         """Begins the other direction in time."""
         self._views[:] = 0
 
@@ -99,7 +99,7 @@ class Fusion:
         return mean, _nearby(np.square(values - mean).mean(-1), where, self._reach) + _FLOOR
 
 
-def between(filled: Array, views: Array, visible: Mask, nearness: Array) -> Array:
+def fuse_lost_frame(filled: Array, views: Array, visible: Mask, nearness: Array) -> Array:
     """What to add to a lost frame's fill, from views before and after, which check only each other."""
     weights = visible * nearness.reshape(2, 1, 1)
     seen = np.any(visible, 0)

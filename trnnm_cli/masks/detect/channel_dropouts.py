@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from trnnm_cli.core.frames import LUMA_WEIGHTS, Array
-from trnnm_cli.masks.detect.model import SAMPLED, WHITE, Candidate, Scene, edge_contrast, stretches
+from trnnm_cli.masks.detect.model import SAMPLED, WHITE, Candidate, Scene, edge_contrast, runs
 
 FAINTEST = 4
 """Levels of brightness: a smaller step says nothing."""
@@ -23,11 +23,11 @@ _YUV_ZERO = np.array([16, 128, 128], np.float32)
 _YUV_TO_RGB = np.array([[1.164, 1.164, 1.164], [0, -0.392, 2.017], [1.596, -0.813, 0]], np.float32)
 
 
-def tinted(scene: Scene, threshold: float) -> Iterator[Candidate]:
+def channel_dropouts(scene: Scene, threshold: float) -> Iterator[Candidate]:
     if not (scene.is_rgb or scene.chroma is not None) or min(scene.shape) < SAMPLED or not scene.compressed:
         return
-    for upright in False, True:
-        samples = _probes(scene, upright)
+    for vertical in False, True:
+        samples = _probes(scene, vertical)
         dead = np.zeros(len(samples), bool)
         proofs: dict[tuple[int, int], float] = {}
         # Lines that lie close together hide each other, until those found first are taken out.
@@ -40,23 +40,23 @@ def tinted(scene: Scene, threshold: float) -> Iterator[Candidate]:
                 break
         if dead.any() and np.mean(np.ptp(samples[dead], axis=1).min(axis=1) == 0) > 0.5:
             continue  # lost after compression, so that the channel itself is flat
-        for top, bottom in stretches(dead):
+        for top, bottom in runs(dead):
             line = Candidate(
                 "dead line",
                 top,
                 bottom,
                 0,
-                scene.shape[not upright],
+                scene.shape[not vertical],
                 threshold,
                 value=max(proofs, key=proofs.__getitem__)[1],
             )
-            yield line.transposed() if upright else line
+            yield line.transposed() if vertical else line
 
 
-def _probes(scene: Scene, upright: bool) -> Array:
+def _probes(scene: Scene, vertical: bool) -> Array:
     """(lines, SAMPLED, 3): RGB at evenly spaced places along each line."""
     planes = [scene.planes.transpose(1, 2, 0)] + ([] if scene.chroma is None else [scene.chroma])
-    planes = [plane.swapaxes(0, 1) if upright else plane for plane in planes]
+    planes = [plane.swapaxes(0, 1) if vertical else plane for plane in planes]
     height, width, _ = planes[0].shape
     rows, columns = np.arange(height), np.linspace(0, width - 1, SAMPLED).astype(int)
     parts = [plane[:, columns * plane.shape[1] // width] for plane in planes]

@@ -11,7 +11,7 @@ RIM = 2
 """Pixels. Colour that is stored at half size reaches this far."""
 
 
-def colour_rims(scene: Scene, lines: list[Candidate]) -> list[Candidate]:
+def chroma_bleed(scene: Scene, lines: list[Candidate]) -> list[Candidate]:
     """Each thick band with its rim, if colour has bled. A fill that leaned on the rim would take it on."""
     bands = [line for line in lines if line.thickness >= BLOCK / 2]
     shares = [share for band in bands for share in _bled(scene, band)]
@@ -33,7 +33,7 @@ def colour_rims(scene: Scene, lines: list[Candidate]) -> list[Candidate]:
 
 def _bled(scene: Scene, band: Candidate) -> list[float]:
     """For each side, the share of the band's own colour that the line beside it has."""
-    view, row = (scene.transposed, band.transposed()) if band.upright else (scene, band)
+    view, row = (scene.transposed, band.transposed()) if band.vertical else (scene, band)
     shares = []
     for rim, outward in (row.top - 1, -1), (row.bottom, 1):
         if RIM <= rim < view.shape[0] - RIM:

@@ -11,7 +11,7 @@ import numpy as np
 
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.core.morphology import dilated
-from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene, hysteresis, native_surprise
+from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene, compiled_edge_contrast, hysteresis
 from trnnm_cli.solvers.compiled import kernel
 
 THICKEST = 3
@@ -32,13 +32,13 @@ KIND = "dropout"
 def dropouts(scene: Scene, threshold: float) -> Iterator[Candidate]:
     if len(scene.neighbours) < 2 or len(scene.grey) < 4 * THICKEST:
         return
-    grey, already_found, (one, other) = scene.grey, scene.taken, scene.neighbours
+    grey, already_found, (one, other) = scene.grey, scene.found_pixels, scene.neighbours
     found = np.empty((grey.size // SHORTEST + 1, 3), np.intp)
     is_beside_a_line = dilated(
         np.asarray(already_found.all(axis=1)), THICKEST, (0,)
     )  # where any row stands out
     dashes = []
-    is_known = sum(one.kind == KIND for one in scene.known) > 2
+    is_known = sum(one.kind == KIND for one in scene.recent) > 2
     faintest = FAINTEST / (1 + is_known)
     for y, left, right in found[: _dashes(grey, one, other, faintest, is_known, found)].tolist():
         if not (is_beside_a_line[y] or already_found[y, left:right].all()):
@@ -157,5 +157,5 @@ def _novelty(grey: Array, other: Array, y: int, left: int, right: int, faintest:
                 errors[side] = total / (stop - start)
             dash, sides = errors[1], min(errors[0], errors[2])
             if errors[0] + dash + errors[2] < least:
-                least, novelty = errors[0] + dash + errors[2], native_surprise(dash, sides, faintest)
+                least, novelty = errors[0] + dash + errors[2], compiled_edge_contrast(dash, sides, faintest)
     return novelty

@@ -44,7 +44,7 @@ def dust(scene: Scene, threshold: float) -> Iterator[Candidate]:
     moved += np.median((scene.grey - moved)[:, ::4, ::4], axis=(1, 2), keepdims=True)  # film flickers
     changes = scene.grey - moved
     # New things come in at the edges.
-    is_open = np.pad(~scene.taken[2:-2, 2:-2], 2)
+    is_open = np.pad(~scene.found_pixels[2:-2, 2:-2], 2)
     # Moving a frame block by block may tear a small thing that goes its own way, so it is sought in both.
     moved = np.pad([*moved, *scene.neighbours], ((0, 0), (REACH, REACH), (REACH, REACH)), "edge")
     blots = [
@@ -88,7 +88,7 @@ def _by_level(
     scene: Scene, changes: Array, moved: Array, is_open: Mask, threshold: float
 ) -> Iterator[Candidate]:
     """Where motion cannot be followed, a blot still shows by the level of proven dust and a sharp edge."""
-    grey, levels = scene.grey, np.array([one.value for one in scene.known if one.kind == KIND], float)
+    grey, levels = scene.grey, np.array([one.value for one in scene.recent if one.kind == KIND], float)
     has_changed = is_open & (np.abs(changes).max(axis=0) > 2 * TOLERANCE)
     for alike in levels[levels < WHITE / 2], levels[levels >= WHITE / 2]:
         if len(alike) < 2:

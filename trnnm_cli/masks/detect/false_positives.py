@@ -8,7 +8,7 @@ import numpy as np
 from trnnm_cli.core.frames import Array
 from trnnm_cli.core.morphology import covered_by_squares
 from trnnm_cli.masks.detect.compression import BLOCK
-from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, is_extreme, sparse, stretches
+from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, is_extreme, runs, subsampled
 from trnnm_cli.masks.finding import UNEVEN
 from trnnm_cli.masks.voids import BORDER_DEPTH
 
@@ -24,14 +24,14 @@ FEWEST_BARS = 6
 """In a fence. Fewer lines are evenly spaced by chance."""
 
 
-def without_the_intended(scene: Scene, candidates: list[Candidate]) -> list[Candidate]:
+def reject_graphics(scene: Scene, candidates: list[Candidate]) -> list[Candidate]:
     """Proven lines and blocks, with a reason on those to be spared. What is plainly content is dropped."""
     if not candidates:
         return []
     on_paper = _is_framed(scene.grey) or _is_page(
         scene, [one for one in candidates if one.kind == "dead line"]
     )
-    if on_paper or is_drawn(scene.grey) or (not scene.compressed and _is_shaded(scene.grey)):
+    if on_paper or is_drawing(scene.grey) or (not scene.compressed and _is_shaded(scene.grey)):
         lines = [one for one in candidates if one.kind == "dead line" and scene.is_crossed_by(one)]
         candidates = [
             one if one.exact and not on_paper else replace(one, skip_reason="like a rule in a drawing")
@@ -39,9 +39,9 @@ def without_the_intended(scene: Scene, candidates: list[Candidate]) -> list[Cand
             if one.exact or not on_paper
         ]
     judged = []
-    for upright in False, True:
-        view = scene.transposed if upright else scene
-        rows = [row.transposed() if upright else row for row in candidates if row.upright == upright]
+    for vertical in False, True:
+        view = scene.transposed if vertical else scene
+        rows = [row.transposed() if vertical else row for row in candidates if row.vertical == vertical]
         if _are_gutters(view, rows):
             return [
                 replace(candidate, skip_reason="like a gutter between pictures") for candidate in candidates
@@ -50,13 +50,13 @@ def without_the_intended(scene: Scene, candidates: list[Candidate]) -> list[Cand
             rows = [replace(row, skip_reason="evenly spaced, like a fence") for row in rows]
         elif _are_uneven(view, rows):
             rows = [replace(row, skip_reason=UNEVEN) if row.kind == "bad line" else row for row in rows]
-        judged += [row.transposed() if upright else row for row in _without_margins(view, rows)]
+        judged += [row.transposed() if vertical else row for row in _without_margins(view, rows)]
     return _sparing_the_tidy(scene, judged)
 
 
-def is_drawn(grey: Array) -> bool:
+def is_drawing(grey: Array) -> bool:
     """Charts, screenshots and icons are largely flat, and full of short lines that belong there."""
-    levels, others = sparse(grey[:-5, :-7]), sparse(grey[5:, 7:])
+    levels, others = subsampled(grey[:-5, :-7]), subsampled(grey[5:, 7:])
     same = levels == others
     if not same.size:
         return False
@@ -67,7 +67,9 @@ def is_drawn(grey: Array) -> bool:
 
 def _is_shaded(grey: Array) -> bool:
     """Whether much of the picture repeats exactly along its rows, as the panels of a program's window do."""
-    same = (sparse(grey[:, :-7]) == sparse(grey[:, 7:])) & (sparse(grey[:, :-7]) == sparse(grey[:, 1:-6]))
+    same = (subsampled(grey[:, :-7]) == subsampled(grey[:, 7:])) & (
+        subsampled(grey[:, :-7]) == subsampled(grey[:, 1:-6])
+    )
     same = same[~same.all(axis=1)][:, ~same.all(axis=0)]
     return bool(same.size and same.mean() > 0.3)
 
@@ -82,7 +84,7 @@ def _is_framed(grey: Array) -> bool:
 def _is_page(scene: Scene, candidates: list[Candidate]) -> bool:
     """Whether the picture, apart from the suspects, is thin dark strokes on light paper."""
     lines = scene.pixels_of(candidates)
-    sample = sparse(scene.grey)[~sparse(lines)]
+    sample = subsampled(scene.grey)[~subsampled(lines)]
     if not sample.size:
         return False
     ink, paper = np.percentile(sample, (2, 90))
@@ -135,7 +137,7 @@ def _is_fence(scene: Scene, rows: list[Candidate]) -> bool:
     covered = np.zeros(scene.shape[0], bool)
     for row in rows:
         covered[row.top : row.bottom] = True
-    bars = np.array(stretches(covered))
+    bars = np.array(runs(covered))
     if len(bars) < FEWEST_BARS or np.diff(bars).mean() < 1.75:
         return False
     spacing = np.diff(bars.mean(axis=1))
@@ -227,10 +229,10 @@ def _sparing_the_tidy(scene: Scene, candidates: list[Candidate]) -> list[Candida
         else:
             tidy += [candidate for candidate in group if _untidiness(scene, candidate) > 0]
     # Nor is a piece alone among other damage of its own thickness.
-    others = Counter((one.upright, one.thickness) for one in kept if not one.skip_reason)
+    others = Counter((one.vertical, one.thickness) for one in kept if not one.skip_reason)
     return kept + [
         bar
-        if others[bar.upright, bar.thickness] > 1
+        if others[bar.vertical, bar.thickness] > 1
         else replace(bar, skip_reason="alone and tidy, like a scale bar or a label")
         for bar in tidy
     ]
@@ -256,8 +258,8 @@ def _untidiness(scene: Scene, candidate: Candidate) -> float:
         return STROKE
     in_some_colours = _lost_channels(scene, candidate) < len(scene.planes)
     runs_off = (
-        any(ends[not candidate.upright])
-        and not any(ends[candidate.upright])
+        any(ends[not candidate.vertical])
+        and not any(ends[candidate.vertical])
         and candidate.thickness <= 2 * BLOCK
     )
     changes = [

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from trnnm_cli.core.frames import Array, Frame, SampleFormat
-from trnnm_cli.masks.detect.false_positives import is_drawn
+from trnnm_cli.masks.detect.false_positives import is_drawing
 from trnnm_cli.masks.samples import colours
 
 LONGEST_LOSS = 3
@@ -55,4 +55,4 @@ def _same_scene(before: Array, after: Array, blank: Array) -> bool:
     one, other = _thumbnail(before), _thumbnail(after)
     change = np.abs(one - other).mean()
     detail = np.abs(one - one.mean(axis=(0, 1))).mean()
-    return bool(change < 0.8 * detail and not is_drawn(before[..., 0]))
+    return bool(change < 0.8 * detail and not is_drawing(before[..., 0]))

@@ -31,7 +31,7 @@ def edge_contrast(step: Any, usual: Any, noise_floor: Any) -> Any:
     return (step - usual) / (step + usual + noise_floor)
 
 
-native_surprise = kernel(edge_contrast)
+compiled_edge_contrast = kernel(edge_contrast)
 """For use within kernels."""
 
 
@@ -48,7 +48,7 @@ class Levels:
     def of(cls, picture: Array) -> "Levels":
         if picture.dtype == np.uint8:
             return cls(0, 1, 1)
-        sample = sparse(picture).astype(float).ravel()
+        sample = subsampled(picture).astype(float).ravel()
         values, counts = np.unique(sample[np.abs(sample) < 1e300], return_counts=True)
         if len(values) < 2:
             return cls(0, 1, 1)
@@ -89,7 +89,7 @@ class Scene:
     """(h, w, 2): the samples of a video's subsampled colour, if the planes hold brightness alone."""
     neighbours: tuple[Array, ...] = ()
     """In a clip, `grey` of the two nearest frames."""
-    known: tuple["Candidate", ...] = ()
+    recent: tuple["Candidate", ...] = ()
     """What recent frames have proven."""
 
     @classmethod
@@ -110,7 +110,7 @@ class Scene:
         return self.planes.shape[1], self.planes.shape[2]
 
     @property
-    def taken(self) -> Mask:
+    def found_pixels(self) -> Mask:
         """(H, W): the pixels that are set aside in any channel."""
         if not self.already_found.any():  # as in most frames; turning a mask is slow
             return np.zeros(self.shape, bool)
@@ -122,11 +122,11 @@ class Scene:
         return np.asarray(self.mask_of(candidates).any(axis=0))
 
     def is_crossed_by(self, line: "Candidate") -> bool:
-        return line.length == self.shape[not line.upright]
+        return line.length == self.shape[not line.vertical]
 
     def is_margin(self, line: "Candidate") -> bool:
-        near, far = (line.left, line.right) if line.upright else (line.top, line.bottom)
-        return near == 0 or far == self.shape[line.upright]
+        near, far = (line.left, line.right) if line.vertical else (line.top, line.bottom)
+        return near == 0 or far == self.shape[line.vertical]
 
     def mask_of(self, candidates: Iterable["Candidate"]) -> Mask:
         mask = np.zeros(self.planes.shape, bool)
@@ -183,7 +183,7 @@ class Candidate:
     """1 or more is proof enough at normal sensitivity."""
     samples: Mask | None = None
     """Which samples of the box it takes; broadcasts to (C, height, width). None for all."""
-    upright: bool = False
+    vertical: bool = False
     """It is a column, not a row."""
     value: float | None = None
     """The level that it holds, if it has one."""
@@ -211,11 +211,11 @@ class Candidate:
 
     @property
     def thickness(self) -> int:
-        return self.right - self.left if self.upright else self.bottom - self.top
+        return self.right - self.left if self.vertical else self.bottom - self.top
 
     @property
     def length(self) -> int:
-        return self.bottom - self.top if self.upright else self.right - self.left
+        return self.bottom - self.top if self.vertical else self.right - self.left
 
     @property
     def is_block(self) -> bool:
@@ -225,14 +225,14 @@ class Candidate:
         rows = self.top <= other.bottom and other.top <= self.bottom
         return rows and self.left <= other.right and other.left <= self.right
 
-    def holds(self, other: "Candidate") -> bool:
+    def contains(self, other: "Candidate") -> bool:
         rows = self.top <= other.top and other.bottom <= self.bottom
         return rows and self.left <= other.left and other.right <= self.right
 
     def transposed(self) -> "Candidate":
         samples = None if self.samples is None else self.samples.swapaxes(1, 2)
         place = {"top": self.left, "bottom": self.right, "left": self.top, "right": self.bottom}
-        return replace(self, samples=samples, upright=not self.upright, **place)  # type: ignore[arg-type]
+        return replace(self, samples=samples, vertical=not self.vertical, **place)  # type: ignore[arg-type]
 
     def paint(self, mask: Mask) -> None:
         mask[self.box] |= True if self.samples is None else self.samples
@@ -247,7 +247,7 @@ def hysteresis(scene: Scene, candidates: list[Candidate], threshold: float) -> l
     levels = np.array(
         [
             one.value
-            for one in (*scene.known, *candidates)
+            for one in (*scene.recent, *candidates)
             if one.score >= threshold and candidates and one.kind == candidates[0].kind
         ],
         float,
@@ -260,7 +260,7 @@ def hysteresis(scene: Scene, candidates: list[Candidate], threshold: float) -> l
     ]
 
 
-def sparse(picture: Array) -> Array:
+def subsampled(picture: Array) -> Array:
     """About SAMPLED × SAMPLED pixels of (H, W, ...) `picture`."""
     return picture[:: len(picture) // SAMPLED + 1, :: picture.shape[1] // SAMPLED + 1]
 
@@ -270,7 +270,7 @@ def is_extreme(level: Any) -> Any:
     return np.minimum(level, WHITE - level) < 2 * TOLERANCE
 
 
-def stretches(mask: Mask) -> list[tuple[int, int]]:
+def runs(mask: Mask) -> list[tuple[int, int]]:
     """Start and stop of each run of set samples in a 1-D mask."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from trnnm_cli.core.frames import Array
-from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene, edge_contrast, stretches
+from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene, edge_contrast, runs
 
 PLACES, SPAN = 8, 48
 """A row is examined at so many places, over so many pixels each."""
@@ -21,7 +21,7 @@ WHITENESS = 0.85
 """The least ratio of the steps between neighbours to those over four pixels. In a scene it is near a half."""
 
 
-def static(scene: Scene, threshold: float) -> Iterator[Candidate]:
+def noise_bands(scene: Scene, threshold: float) -> Iterator[Candidate]:
     height, width = scene.shape
     if min(height, width) < 2 * SPAN:
         return
@@ -36,7 +36,7 @@ def static(scene: Scene, threshold: float) -> Iterator[Candidate]:
     surprises[~alive] = 0
     tainted = surprises > TAINTED
     tainted[1:-1] |= tainted[:-2] & tainted[2:]
-    for top, bottom in stretches(tainted):
+    for top, bottom in runs(tainted):
         if bottom - top < THINNEST:
             continue
         rows = slice(top, bottom)

@@ -13,8 +13,8 @@ import numpy as np
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.core.morphology import dilated
 from trnnm_cli.masks.detect.compression import BLOCK
-from trnnm_cli.masks.detect.model import SAMPLED, TOLERANCE, WHITE, Candidate, Scene, is_extreme, stretches
-from trnnm_cli.masks.detect.row_edges import CELL, bands_between_seams
+from trnnm_cli.masks.detect.model import SAMPLED, TOLERANCE, WHITE, Candidate, Scene, is_extreme, runs
+from trnnm_cli.masks.detect.row_edges import CELL, bands_between_edges
 
 FAINTEST = 4.0
 """Levels. Lines that are off by little more than this are a matter for --destripe."""
@@ -29,7 +29,7 @@ MANY = 8
 ROUNDS = 6
 
 
-def foreign(scene: Scene, threshold: float) -> Iterator[Candidate]:
+def outlier_lines(scene: Scene, threshold: float) -> Iterator[Candidate]:
     for view in scene, scene.transposed:
         for band in _rows(view, threshold):
             yield band if view is scene else band.transposed()
@@ -51,7 +51,7 @@ def _rows(scene: Scene, threshold: float) -> Iterator[Candidate]:
     # A codec leaves faint echoes of the dead lines that it has had to carry.
     is_set_aside = scene.already_found[0, :, :: max(scene.shape[1] // 8, 1)].mean(axis=1) > 0.5
     echoes = np.zeros(len(is_set_aside), bool)
-    for top, bottom in stretches(is_set_aside):
+    for top, bottom in runs(is_set_aside):
         if 0 < top < bottom < min(len(echoes), top + BLOCK // 2) and scene.compressed:
             echoes[max(top - 2 * BLOCK, 0) : bottom + 2 * BLOCK] = True
     noise_floor = scene.noise_floor + FAINTEST + 3 * TOLERANCE * bool(echoes.any() and scene.lossy)
@@ -112,7 +112,7 @@ def _adjoins(band: Candidate, already_found: Mask) -> bool:
 def _bands(scene: Scene, threshold: float, prior: LinePrior) -> list[tuple[Candidate, float]]:
     """The bands that might be damage, each with its sign."""
     height, width = scene.shape
-    already_found = scene.taken
+    already_found = scene.found_pixels
     rows = np.flatnonzero(~already_found.all(axis=1))
     if len(rows) < 5 or width < 8 * CELL:
         return []
@@ -120,12 +120,12 @@ def _bands(scene: Scene, threshold: float, prior: LinePrior) -> list[tuple[Candi
     least = IN_COMPANY * threshold * chance
     straight_step, straightness = _straightness(scene.grey, already_found, rows)
     limits = prior.noise_floor + 3 * straight_step, least, straightness, prior.at_edges
-    found = [bands_between_seams(scene.grey, already_found, rows, *limits)]
+    found = [bands_between_edges(scene.grey, already_found, rows, *limits)]
     if len(scene.planes) > 1:
         rims = dilated(
             already_found, 2 * scene.compressed
         )  # to which the colour of what is set aside has bled
-        found += [bands_between_seams(plane, rims, np.arange(height), *limits) for plane in scene.planes]
+        found += [bands_between_edges(plane, rims, np.arange(height), *limits) for plane in scene.planes]
     table = np.concatenate(found)
     if prior.sign:
         table = table[table[:, 5] * prior.sign > 0.5]

@@ -29,7 +29,7 @@ class Prominence(NamedTuple):
         return np.asarray(np.divide(height, usual, out=np.zeros_like(height), where=self.spread > 0))
 
 
-def relief(plane: Array, already_found: Mask, noise_floor: float, ground: float) -> Prominence:
+def prominence(plane: Array, already_found: Mask, noise_floor: float, ground: float) -> Prominence:
     """`ground` is the quantile of the surroundings that stands for the scene."""
     fields = np.zeros((5, *plane.shape), np.float32)
     _measure(

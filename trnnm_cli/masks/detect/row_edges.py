@@ -3,7 +3,7 @@
 import numpy as np
 
 from trnnm_cli.core.frames import Array, Mask
-from trnnm_cli.masks.detect.model import native_surprise
+from trnnm_cli.masks.detect.model import compiled_edge_contrast
 from trnnm_cli.solvers.compiled import kernel
 
 CELL = 4
@@ -16,7 +16,7 @@ THICKNESS_DOUBT = 0.2
 """Evidence falls with this power of the thickness, since scenes hold more broad stripes than fine ones."""
 
 
-def bands_between_seams(
+def bands_between_edges(
     plane: Array,
     already_found: Mask,
     rows: Array,
@@ -86,7 +86,7 @@ def _seams(steps: Array, noise_floor: float) -> Array:
         total = most = np.float32(0)
         for cell in range(steps.shape[1]):
             usual = max(min(steps[y - 1, cell], steps[y + 1, cell]), np.float32(0))
-            gain = native_surprise(steps[y, cell], usual, noise_floor) - np.float32(SHARP_DETAIL)
+            gain = compiled_edge_contrast(steps[y, cell], usual, noise_floor) - np.float32(SHARP_DETAIL)
             total = max(total + (gain if steps[y, cell] >= 0 else np.float32(0)), np.float32(0))
             most = max(most, total)
         best[y] = most
@@ -131,7 +131,7 @@ def _pairs(
                     0,
                 )
                 surprises[cell] = (
-                    native_surprise(np.float32(inner), np.float32(outer), noise_floor)
+                    compiled_edge_contrast(np.float32(inner), np.float32(outer), noise_floor)
                     if inner >= 0
                     else np.nan
                 )

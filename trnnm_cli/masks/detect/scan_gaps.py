@@ -10,7 +10,7 @@ import numpy as np
 
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.core.morphology import covered_by_squares, dilated
-from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene, edge_contrast, is_extreme, sparse
+from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene, edge_contrast, is_extreme, subsampled
 from trnnm_cli.masks.voids import WIDEST_GAP, empty_areas
 
 SAMPLED_COLUMNS = 48
@@ -39,7 +39,7 @@ def scan_gaps(scene: Scene, threshold: float) -> Iterator[Candidate]:
             patterns = [_pattern(plane, tolerance) for plane in view]
             if any(patterns):
                 gaps = _gaps(view, patterns, tolerance).transpose(axes)
-                if not tolerance and len(exact) == 1 and len(np.unique(sparse(exact[0]))) <= MOST_CLASSES:
+                if not tolerance and len(exact) == 1 and len(np.unique(subsampled(exact[0]))) <= MOST_CLASSES:
                     value = next(filter(None, patterns)).value
                     gaps &= ~_areas(gaps.transpose(axes)[0], view[0] == value)[None].transpose(axes)
                 yield Candidate.around("scan gaps", gaps, score=np.inf, exact=not tolerance)
@@ -58,7 +58,7 @@ def _labels(planes: Array) -> Array:
     if len(planes) != 3:
         return planes
     weights = np.array([1, 256, 65536], np.float32)
-    if len(np.unique(sparse(planes.transpose(1, 2, 0)) @ weights)) > MOST_CLASSES:
+    if len(np.unique(subsampled(planes.transpose(1, 2, 0)) @ weights)) > MOST_CLASSES:
         return planes
     return np.asarray(np.einsum("c,chw->hw", weights, planes)[None])
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from trnnm_cli.core.frames import Array, Frame, SampleFormat
 from trnnm_cli.masks.detect.lost_frames import with_lost_flags
-from trnnm_cli.masks.detect.model import Levels, Scene, sparse
+from trnnm_cli.masks.detect.model import Levels, Scene, subsampled
 from trnnm_cli.masks.samples import colours, no_data
 
 REACH = 2
@@ -52,7 +52,7 @@ def _neighbours(scene: Scene, earlier: list[Scene], later: list[Scene]) -> tuple
     ]
     if not all(ways):
         return tuple(ways[0] + ways[1])
-    changes = [float(np.abs(sparse(way[0]) - sparse(scene.grey)).mean()) for way in ways]
+    changes = [float(np.abs(subsampled(way[0]) - subsampled(scene.grey)).mean()) for way in ways]
     return tuple(
         way[-1 if change < REPEAT * max(changes) else 0] for way, change in zip(ways, changes, strict=True)
     )

@@ -9,26 +9,26 @@ import numpy as np
 
 from trnnm_cli.core.frames import Frame, Mask, SampleFormat
 from trnnm_cli.core.morphology import any_channel, surrounds, upsampled
-from trnnm_cli.masks.detect.channel_dropouts import tinted
-from trnnm_cli.masks.detect.chroma_bleed import colour_rims
+from trnnm_cli.masks.detect.channel_dropouts import channel_dropouts
+from trnnm_cli.masks.detect.chroma_bleed import chroma_bleed
 from trnnm_cli.masks.detect.dropouts import dropouts
 from trnnm_cli.masks.detect.dust import dust
-from trnnm_cli.masks.detect.false_positives import is_drawn, without_the_intended
+from trnnm_cli.masks.detect.false_positives import is_drawing, reject_graphics
 from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Detector, Scene
-from trnnm_cli.masks.detect.noise_bands import static
-from trnnm_cli.masks.detect.outlier_lines import foreign
+from trnnm_cli.masks.detect.noise_bands import noise_bands
+from trnnm_cli.masks.detect.outlier_lines import outlier_lines
 from trnnm_cli.masks.detect.scan_gaps import scan_gaps
 from trnnm_cli.masks.detect.scenes import with_scenes
 from trnnm_cli.masks.detect.sites import counts_of, sites_of
 from trnnm_cli.masks.detect.specks import cosmic_rays, has_impulse_noise, hot_pixels, salt_and_pepper
-from trnnm_cli.masks.detect.stuck import exactly_stuck, stuck
+from trnnm_cli.masks.detect.stuck import exactly_stuck, stuck_lines
 from trnnm_cli.masks.finding import NOTHING, Finding, sites_in
 from trnnm_cli.masks.options import MaskOptions
 from trnnm_cli.masks.samples import declared_gaps, transparent
 from trnnm_cli.masks.voids import WIDEST_GAP
 
 DETECTORS: dict[str, tuple[Detector, ...]] = {
-    "auto": (scan_gaps, tinted, stuck, static, dropouts, foreign),
+    "auto": (scan_gaps, channel_dropouts, stuck_lines, noise_bands, dropouts, outlier_lines),
     "specks": (salt_and_pepper, dust, cosmic_rays, hot_pixels),
 }
 """For each mask, in order. What one proves is set aside for the next."""
@@ -86,7 +86,7 @@ class _Search:
             return finding
         if clear.any():
             scene.already_found[...] |= clear[..., 0]
-        scene = replace(scene, known=tuple(chain(*self._proven)))
+        scene = replace(scene, recent=tuple(chain(*self._proven)))
         candidates = self._suspects(scene, DETECTORS[self._kind])
         if clear.any():  # a cut-out's background, and the shapes that it leaves
             candidates = [
@@ -108,7 +108,7 @@ class _Search:
         lines = [one for one in damage if one.kind in ("dead line", "bad line")]
         blurred = [line for line in lines if not line.exact]
         inexact = bool(lines and self._sample_format.lossy) or bool(blurred and scene.compressed)
-        rims = colour_rims(scene, lines) if inexact and scene.is_rgb else []
+        rims = chroma_bleed(scene, lines) if inexact and scene.is_rgb else []
         # Colour that has bled into the rims has spoilt the packet's other channels too.
         holes = [replace(one, samples=None) if rims else one for one in damage]
         too_wide = [one for one in candidates if one.skip_reason and one.thickness > self._widest]
@@ -137,7 +137,7 @@ class _Search:
             replace(one, skip_reason=f"wider than {self._widest} pixels")
             if one.thickness > self._widest
             else one
-            for one in without_the_intended(scene, [one for one in lines if one.score >= self._needed])
+            for one in reject_graphics(scene, [one for one in lines if one.score >= self._needed])
         ]
         unsure = [
             one
@@ -146,7 +146,7 @@ class _Search:
         ]
         unsure = [
             replace(one, skip_reason="unsure")
-            for one in without_the_intended(scene, unsure)
+            for one in reject_graphics(scene, unsure)
             if not one.skip_reason
         ]
         return [one for one in found if not one.kind.endswith(" line")] + proven + unsure
@@ -188,7 +188,7 @@ class _Search:
         view = Scene(grey, np.zeros(grey.shape, bool), scene.levels)
         candidates = [*scan_gaps(view, self._needed)]
         slanted = bool(candidates)
-        if not slanted and not surrounds(clear) and not is_drawn(scene.grey):
+        if not slanted and not surrounds(clear) and not is_drawing(scene.grey):
             candidates = [one for one in exactly_stuck(view, self._needed) if one.score >= self._needed]
             if all(scene.is_margin(one) for one in candidates):
                 return None
@@ -208,7 +208,7 @@ class _Search:
         ]
         lines = [
             line
-            for line in without_the_intended(scene, lines)
+            for line in reject_graphics(scene, lines)
             if not line.skip_reason and line.thickness <= self._widest
         ]
         if not lines:

@@ -15,7 +15,7 @@ def counts_of(damage: list[Candidate]) -> dict[str, int]:
     for candidate in _outermost(damage):
         kind = _kind(candidate)
         if candidate.kind.endswith(" line") and kind != "lost block":
-            row = candidate.transposed() if candidate.upright else candidate
+            row = candidate.transposed() if candidate.vertical else candidate
             is_taken = True if row.samples is None else row.samples.any(axis=(0, 2))
             things[kind].update(row.top + np.flatnonzero(np.broadcast_to(is_taken, row.thickness)))
         elif candidate.kind == "scan gaps":
@@ -36,7 +36,9 @@ def sites_of(candidates: list[Candidate]) -> tuple[Site, ...]:
 def _outermost(candidates: list[Candidate]) -> list[Candidate]:
     """Without the dead stretches of lines that are bad all along, which would count twice."""
     bad = [one for one in candidates if one.kind == "bad line" and not one.skip_reason]
-    return [one for one in candidates if one.kind != "dead line" or not any(line.holds(one) for line in bad)]
+    return [
+        one for one in candidates if one.kind != "dead line" or not any(line.contains(one) for line in bad)
+    ]
 
 
 def _kind(candidate: Candidate) -> str:
@@ -46,7 +48,7 @@ def _kind(candidate: Candidate) -> str:
         and candidate.length <= 4 * candidate.thickness <= 128
     ):
         return "lost block"
-    return candidate.kind.replace("line", "column" if candidate.upright else "row")
+    return candidate.kind.replace("line", "column" if candidate.vertical else "row")
 
 
 def _box(candidate: Candidate) -> tuple[int, int, int, int]:

@@ -12,9 +12,9 @@ from scipy import ndimage
 
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.core.morphology import dilated
-from trnnm_cli.masks.detect.false_positives import is_drawn
+from trnnm_cli.masks.detect.false_positives import is_drawing
 from trnnm_cli.masks.detect.model import SAMPLED, TOLERANCE, Candidate, Scene
-from trnnm_cli.masks.detect.peaks import relief
+from trnnm_cli.masks.detect.peaks import prominence
 
 LONE, TRACK = 9.0, 45.0
 """The ratios that prove a single sample to be a speck, and a bright group of samples."""
@@ -46,7 +46,7 @@ def salt_and_pepper(scene: Scene, threshold: float) -> Iterator[Candidate]:
 
 
 def cosmic_rays(scene: Scene, threshold: float) -> Iterator[Candidate]:
-    if is_drawn(scene.grey):  # whose thin strokes are no tracks
+    if is_drawing(scene.grey):  # whose thin strokes are no tracks
         return iter(())
     pairs = zip(scene.planes, scene.already_found, strict=True)
     return _suspects(
@@ -77,7 +77,7 @@ def has_impulse_noise(scene: Scene) -> bool:
     middle = scene.shape[1] // 2
     part = np.s_[:3, (strips[:, None] + np.arange(8)).ravel(), max(middle - 128, 0) : middle + 128]
     planes, already_found = scene.planes[part], scene.already_found[part]
-    if min(planes.shape[1:]) < 8 or len(np.unique(planes[0, ::4, ::4])) < 8 or is_drawn(scene.grey):
+    if min(planes.shape[1:]) < 8 or len(np.unique(planes[0, ::4, ::4])) < 8 or is_drawing(scene.grey):
         return False
     # Plain array operations, so that `auto` need not compile the kernel.
     inner, around = _with_neighbours(planes)
@@ -135,7 +135,7 @@ def _lone_peaks(planes: Array, already_found: Mask, noise_floor: float, quantum:
     peaks = np.zeros((2, *planes.shape), np.float32)
     detail = planes - ndimage.uniform_filter(planes, (1, 3, 3)) if len(planes) > 2 else planes
     for channel, plane in enumerate(planes):
-        own = relief(plane, already_found[channel], noise_floor, 0.5)
+        own = prominence(plane, already_found[channel], noise_floor, 0.5)
         height = np.abs(own.height)
         peaks[:, channel] = height, own.ratio(height - own.highest, own.spread + own.lift)
         if len(planes) < 3 or plane.shape[1] < 2:
@@ -144,7 +144,7 @@ def _lone_peaks(planes: Array, already_found: Mask, noise_floor: float, quantum:
         others = [(channel + shift) % len(planes) for shift in (-1, 1)]
         difference = plane - planes[others].mean(axis=0)
         steps = np.abs(np.diff(difference[:: len(plane) // SAMPLED + 1]))
-        apart = relief(difference, already_found[channel], float(np.median(steps)) + 2 * quantum, 0.5)
+        apart = prominence(difference, already_found[channel], float(np.median(steps)) + 2 * quantum, 0.5)
         height, sign = np.abs(apart.height), np.sign(apart.height)
         alone = np.minimum(height - apart.highest / 2, 4 * (height - apart.highest))
         over = np.maximum(alone, (height - apart.second) / 2)  # one of a pair needs twice the proof
@@ -160,7 +160,7 @@ def _tracks(plane: Array, already_found: Mask, noise_floor: float, threshold: fl
     found = np.zeros(plane.shape, bool)
     lowest = np.inf
     for attempt in range(ROUNDS):
-        own = relief(
+        own = prominence(
             plane, already_found | found, noise_floor, 1 / 3
         )  # where tracks meet, they fill most of the window
         is_peak = (own.height >= own.highest) & ((own.highest > own.height / 8) | (attempt > 0))

@@ -34,7 +34,7 @@ ROUNDS = 4
 Search = Callable[[Scene, Mask, float], list[Candidate]]
 
 
-def stuck(scene: Scene, threshold: float) -> list[Candidate]:
+def stuck_lines(scene: Scene, threshold: float) -> list[Candidate]:
     exact, blurred = exactly_stuck(scene, threshold), _both_ways(_blurred_rows, scene, threshold)
     found = exact if _suffice(scene, exact, blurred, threshold) else _joined(scene, blurred, exact, threshold)
     if not scene.is_rgb or (

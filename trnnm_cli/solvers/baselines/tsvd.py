@@ -11,8 +11,8 @@ import numpy as np
 
 from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.completion import Problem, Solution, relative, squared_norm
-from trnnm_cli.solvers.trnnm import svt
-from trnnm_cli.solvers.trnnm_accelerated import Term, admm
+from trnnm_cli.solvers.ring.trnnm import svt
+from trnnm_cli.solvers.ring.trnnm_accelerated import Term, admm
 
 
 def defaults(shape: tuple[int, ...]) -> dict[str, Any]:
@@ -29,7 +29,7 @@ def solve(problem: Problem, rho: float | None) -> Solution:
         X_hat, M = X, _threshold_fourier_slices(X + Y / rho, alpha / rho)
         X = np.where(problem.missing, M - Y / rho, X)
         Y += rho * (X - M)
-        if problem.settled(t, relative(squared_norm(X - X_hat), squared_norm(X_hat))):
+        if problem.has_converged(t, relative(squared_norm(X - X_hat), squared_norm(X_hat))):
             return Solution(X, t, problem.is_near_optimum(X, X_hat, [M], [Y], rho))
     return Solution(X, problem.max_iter, False)
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.completion import Problem, Solution, map_singular_values, relative, squared_norm
-from trnnm_cli.solvers.trnnm import fold, unfold
+from trnnm_cli.solvers.ring.trnnm import fold, unfold
 
 EPSILON = 1e-3
 """ε over √t, where t = 1/ρ. It falls with t, so that the shrinkage keeps its shape."""
@@ -56,7 +56,7 @@ def solve(problem: Problem, d: int) -> Solution:
             U_k += difference
         move = sum(U) * problem.missing / -len(U)
         X += move
-        if problem.settled(iteration, relative(distances, X.size)):
+        if problem.has_converged(iteration, relative(distances, X.size)):
             return Solution(X, iteration, True)
         t /= growth
         for U_k in U:

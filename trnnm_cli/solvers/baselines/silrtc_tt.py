@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from trnnm_cli.solvers.completion import Problem, Solution, relative, squared_norm
-from trnnm_cli.solvers.trnnm_accelerated import threshold_unfolding
+from trnnm_cli.solvers.ring.trnnm_accelerated import threshold_unfolding
 
 FIRST_THRESHOLD = 0.1
 """1/f in the first stage, as a share of the norm of a tensor whose entries are all 1."""
@@ -42,7 +42,7 @@ def solve(problem: Problem, alpha: Sequence[float]) -> Solution:
         stage_over = relative(squared_norm(step), squared_norm(pull) * missing_share) <= STAGE_SETTLED
         if stage_over:
             reached, threshold = threshold, threshold / STAGE_FACTOR
-        if problem.settled(iteration, reached):
+        if problem.has_converged(iteration, reached):
             return Solution(x, iteration, True)
         # Momentum starts anew in each stage, and whenever it leads uphill.
         run = 0 if stage_over or np.sum(step * (x - previous)) < 0 else run + 1

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from trnnm_cli.core.frames import Array, Mask
-from trnnm_cli.solvers import ring_cores
+from trnnm_cli.solvers.baselines import ring_cores
+from trnnm_cli.solvers.baselines.ring_cores import full, join
 from trnnm_cli.solvers.completion import Problem, Solution, left_singular_pairs, relative, squared_norm
-from trnnm_cli.solvers.ring_cores import full, join
-from trnnm_cli.solvers.trnnm import unfold
+from trnnm_cli.solvers.ring.trnnm import unfold
 
 BLOCK_ROWS = 4096
 DAMPING = 1e-5
@@ -34,7 +34,7 @@ def solve(problem: Problem, rank: int) -> Solution:
             others = cores[k + 1 :] + cores[:k]
             cores[k] = _fit_core(cores[k], others, unfold(start, k, 1), unfold(known, k, 1))
         previous, model = model, full(cores)
-        if problem.settled(iteration, relative(squared_norm(model - previous), model.size)):
+        if problem.has_converged(iteration, relative(squared_norm(model - previous), model.size)):
             return Solution(model, iteration, True)
     return Solution(model, problem.max_iter, False)
 

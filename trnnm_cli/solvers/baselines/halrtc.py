@@ -6,8 +6,8 @@ It minimises the nuclear norms of the mode unfoldings, which is the ring's norm 
 from collections.abc import Sequence
 from typing import Any
 
-from trnnm_cli.solvers import trnnm_accelerated
 from trnnm_cli.solvers.completion import Problem, Solution
+from trnnm_cli.solvers.ring import trnnm_accelerated
 
 
 def defaults(shape: tuple[int, ...]) -> dict[str, Any]:

@@ -8,9 +8,8 @@ high a rank shed what it does not need.
 
 import numpy as np
 
-from trnnm_cli.solvers import ring_cores
-from trnnm_cli.solvers.completion import Problem, Solution, relative, squared_norm
-from trnnm_cli.solvers.ring_cores import (
+from trnnm_cli.solvers.baselines import ring_cores
+from trnnm_cli.solvers.baselines.ring_cores import (
     FULL_SCALE,
     contractions,
     fitted_cores,
@@ -19,7 +18,8 @@ from trnnm_cli.solvers.ring_cores import (
     random_cores,
     solve_core,
 )
-from trnnm_cli.solvers.trnnm_accelerated import threshold_unfolding
+from trnnm_cli.solvers.completion import Problem, Solution, relative, squared_norm
+from trnnm_cli.solvers.ring.trnnm_accelerated import threshold_unfolding
 
 # The settings of the source's demo.
 LAMBDA = 5.0
@@ -50,7 +50,9 @@ def solve(problem: Problem, rank: int) -> Solution:
             Y[k] += mu * (M[k] - G)
         previous, model = model, full(cores)
         X = np.where(problem.missing, model, T)
-        if problem.settled(iteration, FULL_SCALE * relative(squared_norm(model - previous), model.size)):
+        if problem.has_converged(
+            iteration, FULL_SCALE * relative(squared_norm(model - previous), model.size)
+        ):
             return Solution(FULL_SCALE * model, iteration, True)
         misfit = relative(squared_norm(X - model), int(np.count_nonzero(~problem.missing)))
         lam = LAMBDA * CLOSE_FIT / float(np.clip(misfit, EXACT_FIT, CLOSE_FIT))

@@ -18,7 +18,7 @@ import numpy as np
 
 from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.completion import DUAL_WEIGHT, Problem, Solution, relative, squared_norm
-from trnnm_cli.solvers.trnnm import algorithm_1, fold, svt, unfold
+from trnnm_cli.solvers.ring.trnnm import algorithm_1, fold, svt, unfold
 
 FIRST_THRESHOLD = 0.04
 """α/ρ at the start, as a share of the norm of a tensor whose entries are all 1."""
@@ -71,7 +71,7 @@ def admm(problem: Problem, terms: Sequence[Term]) -> Solution:
         dtype = np.float32 if noise < problem.tol and iteration <= SINGLE_ITERATIONS else np.float64
         X, U = X.astype(dtype, copy=False), [U_k.astype(dtype, copy=False) for U_k in U]
         primal, dual = _step(problem, terms, X, U, rho)
-        if problem.settled(iteration, max(primal, dual)):
+        if problem.has_converged(iteration, max(primal, dual)):
             return Solution(X, iteration, True)
         unbalanced = max(primal, dual) > IMBALANCE * min(primal, dual)
         # A change of ρ takes a few steps to show in the residuals.

@@ -14,7 +14,7 @@ import numpy as np
 
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.completion import Problem, Solution, left_singular_pairs, relative, squared_norm
-from trnnm_cli.solvers.trnnm import unfold
+from trnnm_cli.solvers.ring.trnnm import unfold
 
 MAX_DEFAULT_RANK = 80
 VAGUE = 1e-6
@@ -78,7 +78,7 @@ def solve(problem: Problem, rank: int) -> Solution:
         rank = _drop_negligible(factors)
         previous, model = model, _full([factor.mean for factor in factors])
         change = relative(squared_norm(model - previous), model.size) if rank else 0.0
-        if problem.settled(iteration, change):
+        if problem.has_converged(iteration, change):
             return Solution(model, iteration, True, rank)
     return Solution(model, problem.max_iter, False, rank)
 

@@ -51,6 +51,6 @@ def algorithm_1(problem: Problem, d: int, alpha: Sequence[float], rho: float) ->
         M = [fold(svt(unfold(X + Y[k] / rho, k, d), alpha[k] / rho), k, d, X.shape) for k in range(N)]
         X = np.where(Omega, T, sum(M[k] - Y[k] / rho for k in range(N)) / N)
         Y = [Y[k] + rho * (X - M[k]) for k in range(N)]
-        if problem.settled(t, relative(squared_norm(X - X_hat), squared_norm(X_hat))):
+        if problem.has_converged(t, relative(squared_norm(X - X_hat), squared_norm(X_hat))):
             return Solution(X, t, problem.is_near_optimum(X, X_hat, M, Y, rho))
     return Solution(X, problem.max_iter, False)

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
 from trnnm_cli.core.frames import Array
-from trnnm_cli.solvers import ring_cores
+from trnnm_cli.solvers.baselines import ring_cores
+from trnnm_cli.solvers.baselines.ring_cores import FULL_SCALE, contractions, fitted_cores, full, random_cores
 from trnnm_cli.solvers.completion import Problem, Solution, relative, squared_norm
-from trnnm_cli.solvers.ring_cores import FULL_SCALE, contractions, fitted_cores, full, random_cores
 
 # The source's settings.
 FIRST_DEVIATION = 0.08
@@ -40,7 +40,7 @@ def solve(problem: Problem, rank: int) -> Solution:
         if steps % MEMORY == 0:  # a single step may be short by chance
             model = full(cores_in(intermediate_result.x))
             change, earlier = FULL_SCALE * relative(squared_norm(model - earlier), model.size), model
-            if problem.settled(steps, change):
+            if problem.has_converged(steps, change):
                 raise StopIteration
 
     options = {"maxcor": MEMORY, "maxiter": problem.max_iter, "maxfun": np.inf, "ftol": 0, "gtol": 0}

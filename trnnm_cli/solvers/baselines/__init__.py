@@ -1,0 +1,1 @@
+"""Completes tensors with other published methods, for comparison with the paper's."""

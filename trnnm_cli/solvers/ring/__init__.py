@@ -1,0 +1,1 @@
+"""Completes tensors with the paper's tensor-ring nuclear norm and its variants."""
