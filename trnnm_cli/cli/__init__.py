@@ -1,1 +1,1 @@
-"""Commands and what they show."""
+"""Defines the commands and what they print."""

@@ -1,4 +1,4 @@
-"""The commands, and the translation of failures into one line and an exit status."""
+"""Runs the command line, and turns each failure into one line and an exit status."""
 
 import os
 import re
@@ -71,7 +71,7 @@ def run() -> int:
 
 
 def _usage_message(error: typer.TyperException) -> str:
-    """Empty for a bare `trnnm`, which has shown its help."""
+    """Rewords a usage error plainly. The result is empty for a bare `trnnm`, which shows its help."""
     cause = " ".join(error.format_message().split()).rstrip(".")
     for pattern, words in PLAIN_WORDS.items():
         cause = re.sub(pattern, words, cause)

@@ -1,4 +1,4 @@
-"""The commands: `inpaint`, `mask` and `compare`. Each loads what it needs once its options are checked."""
+"""Defines `inpaint`, `mask` and `compare`. Each checks its options before it loads the heavy modules."""
 
 import os
 from collections.abc import Callable
@@ -52,7 +52,7 @@ def inpaint(
 
     resources, places = Resources(**take(Resources, given)), take(Request, given)
     request = Request([*inputs], Options.from_keywords(**given), **places)
-    # Reports on the screen would be torn by a bar.
+    # A progress bar would garble reports that are printed to the same terminal.
     terminal = Terminal(quiet=quiet, bars=not (request.report == "-" and os.isatty(1)))
     planned = plan(request if resources.scheduler is None else for_cluster(request))
     for warning in planned.warnings:

@@ -1,4 +1,4 @@
-"""Declared options as Typer's parameters, and the help pages.
+"""Turns declared options into Typer parameters, and prints the help pages.
 
 Typer's own pages cut option names short on a narrow terminal, and show Python types.
 """
@@ -42,7 +42,7 @@ def as_typer(declaration: Option, *names: str) -> Any:
 
 
 def last(name: str, values: Sequence[str], default: str) -> str:
-    """The value that counts of an option that people repeat in the hope of joining them."""
+    """Returns the last value of a repeated option, and warns that the values are not combined."""
     if len(set(values)) > 1:
         from trnnm_cli.cli.terminal import Terminal
 
@@ -126,7 +126,7 @@ def _show(command: Command | Group, context: Any, usage: str, first: dict[str, l
             console.print(f"\n{title}", style="bold")
         for entry in entries:
             _show_entry(console, *entry)
-    console.print(f"\n{command.epilog}", soft_wrap=True)  # Unbroken, so that an example can be copied.
+    console.print(f"\n{command.epilog}", soft_wrap=True)  # No wrapping, so that examples can be copied.
 
 
 def _show_entry(console: "Console", name: str, meaning: str) -> None:
@@ -144,7 +144,7 @@ def _show_entry(console: "Console", name: str, meaning: str) -> None:
 
 
 def _typed(parameter: Any) -> str:
-    """Such as "-o, --output PATH"."""
+    """Formats a parameter as the user types it, such as "-o, --output PATH"."""
     names = (
         []
         if isinstance(parameter, TyperArgument)

@@ -1,4 +1,4 @@
-"""Reports in plain words: a summary for one input; a line each and a closing table for a batch."""
+"""Prints reports in plain words: a summary for one input, or a line each and a table for a batch."""
 
 import time
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ SCREENFUL = 20
 
 
 def percent(share: float) -> str:
-    """Never rounds a little to nothing."""
+    """Formats a share as a percentage, without rounding a small one to 0%."""
     return "under 0.01%" if 0 < share < 1e-4 else f"{share * 100:.3g}%"
 
 

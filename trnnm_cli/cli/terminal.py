@@ -1,4 +1,4 @@
-"""Everything that reaches stderr: lines, tables and the progress bar."""
+"""Prints everything that goes to stderr: messages, tables and the progress bar."""
 
 import logging
 import os
@@ -20,7 +20,7 @@ DIRECTION_MARKS = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
 
 
 def plain(text: str) -> str:
-    """The text with control characters and undecodable bytes spelled out, so that it cannot act."""
+    """Escapes control characters and undecodable bytes, so that the text cannot control the terminal."""
     return "".join(map(_spelled, text))
 
 
@@ -34,7 +34,7 @@ def _spelled(character: str) -> str:
 
 class _Console(Console):
     def on_broken_pipe(self) -> None:
-        """With nobody reading the messages, the work goes on without them."""
+        """Silences the messages when their reader has gone, so that the work goes on."""
         self.quiet = True
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
 
@@ -49,7 +49,7 @@ class Terminal:
         self._live = bars and self._on_screen and not self._console.is_dumb_terminal
 
     def say(self, text: str, label: str = "", style: str = "") -> None:
-        """A line that --quiet leaves out. Only `label` is styled."""
+        """Prints a line, unless --quiet was given. Only `label` is styled."""
         if not self._quiet:
             self._line(text, label, style)
 
@@ -60,7 +60,7 @@ class Terminal:
         self._line(text, "error: ", "bold red")
 
     def table(self, headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-        """The first column holds names and the others figures. Too wide for the terminal, a row is a line."""
+        """Prints rows of a name and figures as a table, or as plain lines if the terminal is too narrow."""
         if self._quiet:
             return
         cells = [[*map(plain, row)] for row in rows]
@@ -82,7 +82,7 @@ class Terminal:
 
     @contextmanager
     def working(self, verb: str, total: int | None = None) -> Iterator["Bar"]:
-        """A progress bar, on a terminal only. `total` is the number of items, if there are several."""
+        """Shows a progress bar if stderr is a terminal. `total` is the number of items in a batch."""
         progress = Progress(
             TextColumn("{task.description}"),
             BarColumn(),
@@ -116,7 +116,7 @@ class Terminal:
 
 
 def _wrapped(text: str, start: int, width: int) -> str:
-    """The text from column `start` on. Only spaces break it, so that a long path can still be copied."""
+    """Wraps text that begins at column `start`. It breaks only at spaces, so that paths can be copied."""
     lines = textwrap.wrap(
         text,
         width,
@@ -129,7 +129,7 @@ def _wrapped(text: str, start: int, width: int) -> str:
 
 
 class Bar(logging.Handler):
-    """Also shows, once each, the notices that the package logs to explain a wait."""
+    """Updates the progress bar, and prints once each notice that the package logs to explain a wait."""
 
     def __init__(self, terminal: Terminal, progress: Progress, verb: str, total: int | None) -> None:
         super().__init__()
@@ -139,7 +139,7 @@ class Bar(logging.Handler):
         self._noticed: set[str] = set()
 
     def progress(self, share: float) -> None:
-        if share:  # Held short of the end, where Rich would stop the clock.
+        if share:  # The bar stays below 100%, where Rich would stop the clock.
             self._progress.update(self._task, total=1, completed=min(share, 0.99))
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -148,7 +148,7 @@ class Bar(logging.Handler):
             self._terminal.say(text)
 
     def count(self, for_log: str | None = None) -> None:
-        """One more item is finished. Where there is no bar, `for_log` shows the progress instead."""
+        """Counts a finished item. If no bar is shown, prints `for_log` instead."""
         self._done += 1
         if for_log and self._progress.disable:
             self._terminal.say(for_log, f"[{self._done}/{self._total}] ")

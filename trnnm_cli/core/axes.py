@@ -1,4 +1,4 @@
-"""Which axes of an array are its frames (T), rows (Y), columns (X) and channels (C)."""
+"""Identifies an array's axes as frames (T), rows (Y), columns (X) and channels (C)."""
 
 import itertools
 import math
@@ -25,12 +25,12 @@ _MOST_COLOURS = 4
 @dataclass(frozen=True)
 class Axes:
     letters: str
-    """One for each axis. There may be several T, which are run through in order."""
+    """One letter for each axis. Several T axes are flattened into one sequence of frames."""
     shape: tuple[int, ...]
 
     @classmethod
     def given(cls, letters: str, shape: tuple[int, ...]) -> Self:
-        """From the user's letters, which may pass over axes of length 1."""
+        """Takes the axes from the user's letters, which may leave out axes of length 1."""
         letters = letters.upper().replace("Z", "T")
         if len(letters) == sum(size > 1 for size in shape) < len(shape):
             rest = iter(letters)
@@ -44,7 +44,7 @@ class Axes:
 
     @classmethod
     def usual(cls, shape: tuple[int, ...], name: str) -> Self:
-        """As pictures are held in Python."""
+        """Assumes Python's usual order for pictures: YX, YXC or TYXC."""
         if len(shape) not in _USUAL:
             raise InputError(
                 f"{name} has shape {shape}; give (H, W), (H, W, C) or (T, H, W, C), name the axes "
@@ -54,12 +54,12 @@ class Axes:
 
     @classmethod
     def named(cls, names: Sequence[object], shape: tuple[int, ...]) -> tuple[Self, bool]:
-        """From the axes' names, and whether those settle it. Otherwise the last two are the picture."""
+        """Guesses the axes from their names, or else their sizes, and tells whether the names sufficed."""
         letters = [
             next((letter for letter, words in _NAMED.items() if re.fullmatch(words, str(name).lower())), "?")
             for name in names
         ]
-        for letter in "CYX":  # Of several, the last counts.
+        for letter in "CYX":  # If several axes match, the last one gets the letter.
             for axis in [axis for axis, own in enumerate(letters) if own == letter][:-1]:
                 letters[axis] = "T"
         open_axes = [axis for axis, letter in enumerate(letters) if letter == "?" and shape[axis] > 1]
@@ -80,7 +80,7 @@ class Axes:
 
     @property
     def clip_shape(self) -> tuple[int, int, int, int]:
-        """Frames, height, width and channels."""
+        """Returns the shape as (frames, height, width, channels)."""
         frames, height, width, channels = (
             math.prod(size for own, size in zip(self.letters, self.shape, strict=True) if own == letter)
             for letter in "TYXC"
@@ -88,17 +88,17 @@ class Axes:
         return frames, height, width, channels
 
     def to_clip(self, array: Array) -> Array:
-        """The array, or a part of it, as (frames, height, width, channels)."""
+        """Rearranges the array, or a part of it, as (frames, height, width, channels)."""
         return array.transpose(self._order).reshape(Axes(self.letters, array.shape).clip_shape)
 
     def from_clip(self, clip: Array, shape: tuple[int, ...] | None = None) -> Array:
-        """The inverse, for an array or a part of `shape`."""
+        """Reverses `to_clip`, for the whole array or for a part that had `shape`."""
         return clip.reshape([(shape or self.shape)[axis] for axis in self._order]).transpose(
             np.argsort(self._order)
         )
 
     def batches(self, frames: int) -> Iterator[tuple[slice, ...]]:
-        """Indices that take all frames in order, up to so many at a time."""
+        """Yields indices that select all frames in order, at most `frames` at a time."""
         times = [axis for axis, letter in enumerate(self.letters) if letter == "T"]
         spans = [[slice(None)] for _ in self.shape]
         for axis in times:
@@ -107,7 +107,7 @@ class Axes:
         return itertools.product(*spans)
 
     def within(self, key: tuple[slice, ...], area: tuple[slice, slice]) -> tuple[slice, ...]:
-        """An index cut down to some rows and columns."""
+        """Restricts the index `key` to the rows and columns of `area`."""
         spans = dict(zip("YX", area, strict=True))
         return tuple(spans.get(letter, span) for letter, span in zip(self.letters, key, strict=True))
 
@@ -117,7 +117,7 @@ class Axes:
 
 
 def likelier_axes(array: Any, shape: tuple[int, ...]) -> str | None:
-    """A warning if an array that is read as (H, W, C) or (T, H, W, C) looks as if its picture came last."""
+    """Returns a warning if an array that is read with channels last seems to have rows and columns last."""
     if len(shape) not in (3, 4) or shape[-1] <= _MOST_COLOURS:
         return None
     first, second, last = shape[-3:]

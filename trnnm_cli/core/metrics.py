@@ -1,4 +1,4 @@
-"""RSE, PSNR and SSIM, summed plane by plane so that a clip of any length streams through."""
+"""Measures RSE, PSNR and SSIM one plane at a time, so that a clip of any length fits in memory."""
 
 import math
 
@@ -12,7 +12,7 @@ _STRIP = 256  # rows at a time, which bounds the float64 copies
 
 
 class Comparison:
-    """Restored samples against the truth. Void and non-finite samples do not count.
+    """Compares restored samples with the truth. Excluded and non-finite samples do not count.
 
     PSNR and SSIM take their peak from `value_range`.
     SSIM is that of Wang et al. (2004) with uniform 7×7 windows, averaged over channels.
@@ -24,7 +24,7 @@ class Comparison:
         self._samples = self._windows = 0
 
     def add(self, restored: Array, truth: Array, excluded: Mask | None = None) -> None:
-        """Counts one (height, width, channels) plane."""
+        """Adds one (height, width, channels) plane to the comparison."""
         valid = np.isfinite(restored) & np.isfinite(truth)
         if excluded is not None:
             valid &= ~excluded
@@ -71,7 +71,7 @@ class Comparison:
 
     @property
     def psnr(self) -> float | None:
-        """In dB; None where the two are equal."""
+        """Returns the PSNR in dB, or None if there is no error or the range is empty."""
         if not self._error_norm or self._high <= self._low:
             return None
         return 20 * math.log10((self._high - self._low) / self._error_norm * math.sqrt(self._samples))

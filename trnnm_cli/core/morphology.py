@@ -1,4 +1,4 @@
-"""Morphology on masks whose first two axes are height and width."""
+"""Dilates, opens and resamples masks whose first two axes are height and width."""
 
 from functools import reduce
 
@@ -8,7 +8,7 @@ from trnnm_cli.core.frames import Array, ChromaGrid, Mask
 
 
 def sliding(operation: np.ufunc, values: Array, length: int, axis: int) -> Array:
-    """A minimum, maximum, `and` or `or` over each window of `length` that fits along `axis`.
+    """Applies a minimum, maximum, `and` or `or` to each window of `length` that fits along `axis`.
 
     Doubling the window takes log(length) passes, which on masks is many times faster than
     scipy.ndimage's filters.
@@ -23,7 +23,7 @@ def sliding(operation: np.ufunc, values: Array, length: int, axis: int) -> Array
 
 
 def dilated(mask: Mask, pixels: int, axes: tuple[int, ...] = (0, 1)) -> Mask:
-    """`mask` grown by `pixels` each way, diagonals included."""
+    """Grows `mask` by `pixels` in every direction, diagonals included."""
     for axis in axes:
         reach = min(pixels, mask.shape[axis] - 1)
         if reach:
@@ -32,7 +32,7 @@ def dilated(mask: Mask, pixels: int, axes: tuple[int, ...] = (0, 1)) -> Mask:
 
 
 def covered_by_squares(mask: Mask, side: int, *, overhang: bool = False) -> Mask:
-    """The part of `mask` that squares of `side` inside it cover. With `overhang` they may stick out."""
+    """Opens `mask` with a square of `side`. With `overhang`, the square may reach beyond the picture."""
     if not overhang and side > min(mask.shape[:2]):
         return np.zeros(mask.shape, bool)
     sides = [min(side, size) for size in mask.shape[:2]]
@@ -54,12 +54,12 @@ def contains_square(mask: Mask, side: int) -> bool:
 
 
 def surrounds(mask: Mask) -> bool:
-    """Whether `mask` runs along all four edges."""
+    """Tells whether `mask` covers all four edges of the picture."""
     return all(edge.all() for edge in (mask[0], mask[-1], mask[:, 0], mask[:, -1]))
 
 
 def over_channels(operation: np.ufunc, values: Array) -> Array:
-    """(H, W, 1): `operation` folded over the channels. Much faster than numpy's reduction of a short axis."""
+    """Reduces the channels with `operation` to (H, W, 1), much faster than NumPy reduces a short axis."""
     return reduce(operation, np.moveaxis(values, -1, 0))[..., None]  # type: ignore[no-any-return]
 
 
@@ -68,7 +68,7 @@ def any_channel(mask: Mask) -> Mask:
 
 
 def subsampled(mask: Mask, full: tuple[int, ...], small: tuple[int, ...], grid: ChromaGrid) -> Mask:
-    """A mask for a plane of shape `full` on the grid of `small`: set where any of a sample's pixels is."""
+    """Shrinks a mask from shape `full` to a chroma plane's `small`, marking samples with a marked pixel."""
     for axis in (0, 1):
         if small[axis] < full[axis] and mask.shape[axis] > 1:
             owners = _chroma_lines(full[axis], small[axis], grid, axis)
@@ -80,14 +80,14 @@ def subsampled(mask: Mask, full: tuple[int, ...], small: tuple[int, ...], grid: 
 
 
 def upsampled(mask: Mask, full: tuple[int, ...], grid: ChromaGrid) -> Mask:
-    """A subsampled plane's mask on the grid of a plane of shape `full`."""
+    """Enlarges a chroma plane's mask to the picture's shape, `full`."""
     for axis in (0, 1):
         mask = mask.take(_chroma_lines(full[axis], mask.shape[axis], grid, axis), axis)
     return mask
 
 
 def _chroma_lines(full: int, small: int, grid: ChromaGrid, axis: int) -> Array:
-    """The line of chroma that each line of the picture has."""
+    """Returns, for each row or column of the picture, the index of the chroma line that covers it."""
     factor = 1
     while factor * small < full:
         factor *= 2

@@ -1,4 +1,4 @@
-"""How an option is declared: once, as a field of a dataclass. Its flag, help and checks follow from that.
+"""Declares each option once, as a dataclass field from which its flag, help and checks are derived.
 
 Modules that declare options import no numerical library, so that `--help` and a batch's parent stay quick.
 """
@@ -22,10 +22,10 @@ SECTIONS = FILES, MASK, SIMULATED, METHOD, TENSOR, VIDEO, WORK = (
     "Video output",
     "Batches and resources",
 )
-"""Of the help, in order."""
+"""The sections of the help, in order."""
 
 Progress = Callable[[float], None]
-"""Called with the share of the work that is done, from 0 to 1."""
+"""A callback that is given the share of the work that is done, from 0 to 1."""
 
 Requirement = tuple[Callable[[Any], bool], str]
 """A test of a value, and what to give instead of one that fails it."""
@@ -35,27 +35,30 @@ Requirement = tuple[Callable[[Any], bool], str]
 class Option:
     section: str
     metavar: str | None
-    """None for a switch. With a default of True it is spelled --no-NAME, and with None both ways."""
+    """The value's name in the help, or None for a switch.
+
+    A switch whose default is True is spelled --no-NAME. One whose default is None has both spellings.
+    """
     help: str
     absent: str | None = None
     """What the help gives as the default."""
     short: str | None = None
     requires: Requirement | None = None
     repeats: Literal["all", "last"] | None = None
-    """If it may be given several times: whether all count, or the last does, with a warning."""
+    """For an option that may be repeated: whether all values count, or only the last, with a warning."""
     choices: tuple[str, ...] = ()
-    """For completion, where the field's type is no Literal."""
+    """The words for shell completion, if the field's type is not a Literal."""
     parse: Callable[[str], Any] | None = None
-    """Reads a value that is no plain number or word from the command line."""
+    """The parser for a command-line value that is not a plain number or word."""
 
 
 def option(section: str, metavar: str | None, help: str, *, default: Any = None, **more: Any) -> Any:
-    """A dataclass field that is an `Option`, with the rest of its attributes in `more`."""
+    """Declares a dataclass field as an option. `more` holds further attributes of `Option`."""
     return field(default=default, metadata={"option": Option(section, metavar, help, **more)})
 
 
 def declared(group: Any) -> Iterator[tuple[str, Any, Option]]:
-    """The name, type and declaration of each option of a dataclass."""
+    """Yields the name, type and declaration of each option of a dataclass."""
     return ((one.name, one.type, one.metadata["option"]) for one in fields(group) if one.metadata)
 
 
@@ -77,7 +80,7 @@ def positive(example: str) -> Requirement:
 
 
 def check_values(group: Any) -> None:
-    """Raises UsageError for a value that is wrong in itself."""
+    """Raises UsageError if an option's value is invalid, whatever the other options are."""
     for name, kind, declaration in declared(group):
         if (value := getattr(group, name)) is None:
             continue
@@ -93,7 +96,7 @@ def check_values(group: Any) -> None:
 def listed(
     given: str | list[str], convert: Callable[[str], Any], flag: str, like: str, separators: str = r"[,\s]"
 ) -> tuple[Any, ...]:
-    """Items between commas or spaces, perhaps in brackets, from every use of the flag."""
+    """Parses items between commas or spaces, perhaps in brackets, from every use of a flag."""
     text = given if isinstance(given, str) else ",".join(given)
     with suppress(ValueError):
         if items := tuple(map(convert, filter(None, re.split(separators, text.strip("()[]"))))):
@@ -102,7 +105,7 @@ def listed(
 
 
 def share(text: str) -> float:
-    """Reads 0.3 or 30%."""
+    """Parses a share that is written like 0.3 or 30%."""
     try:
         return float(Decimal(text.rstrip()[:-1]) / 100) if text.rstrip().endswith("%") else float(text)
     except (ValueError, ArithmeticError):

@@ -1,4 +1,4 @@
-"""Lets the stages of a video's way run at the same time."""
+"""Prefetches frames in a thread, so that decoding, filling and encoding overlap."""
 
 from collections import deque
 from collections.abc import Generator, Iterable
@@ -7,7 +7,7 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 
-_MOST_FRAMES = 24  # a window, so that the solver and the codecs need not wait for each other
+_MOST_FRAMES = 24  # The solver takes this many at once, so neither it nor the codecs need wait.
 _MOST_PIXELS = 30_000_000
 
 
@@ -16,7 +16,7 @@ def frames_ahead(height: int, width: int) -> int:
 
 
 def ahead(items: Iterable[Item], count: int) -> Generator[Item, None, None]:
-    """The same items and errors, made by another thread up to `count` before they are asked for."""
+    """Yields `items`, which another thread computes up to `count` ahead. Its errors are raised here."""
     source, thread = iter(items), ThreadPoolExecutor(1)
     try:
         pending = deque(thread.submit(next, source, None) for _ in range(count))

@@ -1,4 +1,4 @@
-"""Leaves the process at once, from any state, with nothing left behind.
+"""Ends the process at once on an interrupt, leaving no temporary files or child processes.
 
 Work runs in daemon threads, because a native call cannot be interrupted. Whatever they would leave on
 disk or running is registered here, for the main thread to undo.
@@ -14,14 +14,14 @@ from typing import NoReturn
 INTERRUPTED = 130
 
 uninterrupted = threading.RLock()
-"""Held around short steps that must not be cut in two. `abort` takes it for good."""
+"""The lock for short steps that an interrupt must not split. `abort` takes it and never releases it."""
 
 _cleanups: dict[object, Callable[[], object]] = {}
 
 
 @contextmanager
 def on_abort(cleanup: Callable[[], object]) -> Iterator[None]:
-    """Has `abort` call `cleanup` for as long as the block runs."""
+    """Registers `cleanup` for `abort` to call while the block runs."""
     key = object()
     with uninterrupted:
         _cleanups[key] = cleanup
@@ -39,8 +39,8 @@ def abort_on_signals() -> None:
 
 
 def abort() -> NoReturn:
-    """Undoes what is registered, the latest first, and ends the process."""
-    if threading.current_thread() is threading.main_thread():  # A second signal would start over.
+    """Runs the registered cleanups, the latest first, and ends the process."""
+    if threading.current_thread() is threading.main_thread():  # A second signal must not restart this.
         for number in stop_signals():
             signal.signal(number, signal.SIG_IGN)
     uninterrupted.acquire()
@@ -51,7 +51,7 @@ def abort() -> NoReturn:
 
 
 def stop_signals() -> list[signal.Signals]:
-    """Those that this system has, but for a hang-up under nohup."""
+    """Returns this system's stop signals, without SIGHUP if it is ignored, as under nohup."""
     present = [
         getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
     ]

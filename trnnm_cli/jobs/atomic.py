@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all: written in a hidden folder beside their place, then renamed."""
+"""Writes outputs atomically: first into a hidden folder beside the destination, then by a rename."""
 
 import errno
 import hashlib
@@ -29,7 +29,7 @@ REMEDIES = {
 
 @contextmanager
 def writing(destination: Path) -> Iterator[None]:
-    """Turns the system's refusals into OutputError. A closed pipe is not one."""
+    """Turns an OSError into an OutputError with a remedy. BrokenPipeError passes through."""
     try:
         yield
     except BrokenPipeError:
@@ -46,17 +46,17 @@ def writing(destination: Path) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Draft:
-    """A file or folder that is being written at `path`, to be published as `destination`."""
+    """Names a file or folder that is being written at `path`, to be published as `destination`."""
 
     path: Path
     destination: Path
     removes: bool = False
-    """Publishing it removes the destination instead."""
+    """Whether publishing this draft deletes the destination instead of replacing it."""
 
 
 @contextmanager
 def temporary_folder() -> Iterator[Path]:
-    """A private folder in the system's place for them."""
+    """Creates a private temporary folder, which is removed after the block or on an interrupt."""
     with ExitStack() as stack:
         with uninterrupted, writing(Path(tempfile.gettempdir())):
             folder = Path(tempfile.mkdtemp(prefix="trnnm-"))
@@ -67,9 +67,9 @@ def temporary_folder() -> Iterator[Path]:
 
 @contextmanager
 def scratch_for(destination: Path, full_name: Path | None = None) -> Iterator[Path]:
-    """An empty folder from which a rename reaches `destination`.
+    """Creates an empty scratch folder on the same file system as `destination`.
 
-    Its place follows from the destination alone, so the next run finds and clears what a killed one left.
+    Its path depends only on the destination, so the next run finds and clears what a killed run left.
     Two runs for one destination take turns. Messages use `full_name` if `destination` lacks its extension.
     """
     if streams.is_stream(destination):
@@ -88,7 +88,7 @@ def scratch_for(destination: Path, full_name: Path | None = None) -> Iterator[Pa
 
 @contextmanager
 def drafting(destination: Path, extension: str) -> Iterator[Draft]:
-    """A draft in a scratch folder of its own. It is lost unless it is published within the block."""
+    """Creates a draft in its own scratch folder. It is discarded unless it is published within the block."""
     with scratch_for(destination) as folder:
         yield Draft(folder / f"draft{extension}", destination)
 
@@ -155,7 +155,7 @@ def _open_lock(home: Path) -> BinaryIO:
 
 
 def _take(home: Path, lock: BinaryIO, *, wait: bool) -> bool:
-    """Whether we now hold the lock, and its file is still the one in `home`."""
+    """Takes the lock, and tells whether that worked and the lock file is still the one in `home`."""
     with suppress(OSError):  # Some network file systems have no locks.
         if not filelock.lock_descriptor(lock.fileno(), blocking=wait):
             return False
@@ -187,7 +187,7 @@ def _empty(home: Path) -> None:
 
 
 def _remove(folder: Path) -> None:
-    # Renamed first, so that a thread which is still writing can add nothing to it.
+    # The folder is renamed first, so that a thread which is still writing can add nothing to it.
     with uninterrupted:
         with suppress(OSError):
             folder = folder.rename(f"{folder}-")

@@ -1,4 +1,4 @@
-"""Where an output goes and in which format, and the guard that keeps it off the inputs."""
+"""Decides each output's path and format, and keeps outputs from replacing inputs."""
 
 import hashlib
 import json
@@ -22,14 +22,14 @@ REPORT_SUFFIX = ".report.json"
 class Destination:
     path: Path
     format: str | None
-    """None leaves the format to the input's content. A file's `path` then still lacks its extension."""
+    """The format, or None if the input's content will decide it. A file's `path` then lacks its extension."""
     make_folder: bool = False
 
     @classmethod
     def named(
         cls, text: str | os.PathLike[str], format: str | None, *, sequence: bool = False
     ) -> "Destination":
-        """The output that the user named in full."""
+        """Returns the destination for an output that the user named in full."""
         path = streams.path_or_stream(text, streams.STDOUT)
         if streams.is_stream(path):
             streams.refuse_terminal(path)
@@ -47,11 +47,11 @@ class Destination:
 
     @classmethod
     def from_stem(cls, stem: Path, format: str | None, *, make_folder: bool = False) -> "Destination":
-        """An output whose extension is ours to choose."""
+        """Returns the destination for an output whose extension the program chooses."""
         return cls(Path(f"{stem}{usual_extension(format)}") if format else stem, format, make_folder)
 
     def settled(self, default_extension: str) -> tuple[Path, str]:
-        """The path and format, given the extension that suits the input's content."""
+        """Returns the final path and format, given the extension that suits the input's content."""
         format = self.format or format_named(default_extension) or "sequence"
         if not streams.is_stream(self.path):
             return self.path if self.format else Path(f"{self.path}{default_extension}"), format
@@ -77,17 +77,17 @@ def names_folder(text: str | os.PathLike[str]) -> bool:
 
 
 def is_folder(path: Path) -> bool:
-    """Unlike `Path.is_dir`, also False where the name is too long or its folder cannot be searched."""
+    """Tests for a folder. Unlike `Path.is_dir`, it never raises, as for a name that is too long."""
     return os.path.isdir(path)  # noqa: PTH112
 
 
 def stem_of(path: Path) -> str:
-    """A file's name without its extension, or a folder's whole name."""
+    """Returns a file's name without its extension, or a folder's whole name."""
     return _plain_folder(path).name if is_folder(path) else path.stem
 
 
 def beside(path: Path, label: str) -> Path:
-    """NAME.label next to the input, as yet without an extension."""
+    """Returns the path NAME.label next to the input, still without an extension."""
     return (_plain_folder(path) if is_folder(path) else path).parent / f"{stem_of(path)}.{label}"
 
 
@@ -96,7 +96,7 @@ def report_beside(output: Path) -> Path:
 
 
 def identity(path: Path) -> tuple[int, int] | None:
-    """What all names and links of one file share; None if there is no such file."""
+    """Returns the device and inode, which all names of one file share, or None if there is no such file."""
     try:
         status = path.stat()
     except OSError:
@@ -105,7 +105,7 @@ def identity(path: Path) -> tuple[int, int] | None:
 
 
 def entries_of(folder: Path) -> list[Path]:
-    """What a readable folder holds, hidden files too; nothing for any other path."""
+    """Lists a folder, hidden files included. Any other path, or an unreadable folder, gives an empty list."""
     try:
         return sorted(folder.iterdir())
     except OSError:
@@ -113,7 +113,7 @@ def entries_of(folder: Path) -> list[Path]:
 
 
 class Guard:
-    """Refuses destinations that would replace something that is read, or each other."""
+    """Refuses destinations that would replace an input, or each other."""
 
     def __init__(self, read: Iterable[Path]) -> None:
         self._read = {identity(file): file for path in read for file in (path, *entries_of(path))}
@@ -140,7 +140,7 @@ class Guard:
 
 
 def place_of(path: Path) -> str:
-    """One spelling for each entry of a folder, however the folder is reached."""
+    """Returns one canonical spelling of a path, however its folder is reached."""
     place = os.path.join(os.path.realpath(path.parent), path.name)  # noqa: PTH118
     return place.casefold() if sys.platform in ("win32", "darwin") else place
 
@@ -167,7 +167,7 @@ def check_folder_place(destination: Path) -> None:
 
 
 def record_own_folder(folder: Path) -> None:
-    """Remembers a folder of frames as ours, without adding to it. Any change to its files voids that."""
+    """Records in the user's state folder that trnnm wrote this folder. Any change to its files voids that."""
     with suppress(OSError):
         record = _record_of(folder)
         record.parent.mkdir(parents=True, exist_ok=True)
@@ -184,7 +184,10 @@ def _record_of(folder: Path) -> Path:
 
 
 def _is_as_reported(folder: Path, entries: list[Path]) -> bool:
-    """The proof that goes with a folder to another user, and the only one that release 0.1.0 left."""
+    """Tells whether the report beside a folder shows it to be an untouched output.
+
+    Unlike the record, the report can move to another user, and it is all that release 0.1.0 left.
+    """
     with suppress(OSError, ValueError, KeyError, TypeError):
         path = report_beside(folder)
         report, written = json.loads(path.read_bytes()), path.stat().st_mtime_ns
@@ -200,5 +203,5 @@ def _has_extension(text: str | os.PathLike[str]) -> bool:
 
 
 def _plain_folder(path: Path) -> Path:
-    """The folder under a name that can be extended or renamed, which "." and ".." cannot."""
+    """Resolves "." and "..", which cannot be extended or renamed like other folder names."""
     return path.resolve() if path.name in ("", "..") else path

@@ -37,7 +37,7 @@ OWN_LABELS = (".restored", ".mask", ".preview", ".study")
 
 @dataclass(frozen=True)
 class Request:
-    """Names are as the user gave them, since "-" and a trailing slash mean something."""
+    """Holds what the user asked for. Names stay as typed, since "-" and a trailing slash have meanings."""
 
     inputs: list[Name]
     options: Options
@@ -74,7 +74,7 @@ class Request:
 
     @property
     def places(self) -> dict[str, Any]:
-        """Where things go, as the keywords that repeat it."""
+        """Returns the options that name the output, report and preview, as keywords."""
         return {name: getattr(self, name) for name in ("output", "report", "no_report", "preview")}
 
 
@@ -82,7 +82,7 @@ class Request:
 class Plan:
     jobs: list[Job]
     batch: bool
-    """Several inputs or a folder of them were asked for, however many were found."""
+    """Whether several inputs or a folder were named, however many files were found."""
     warnings: list[str]
     batch_page: Path | None = None
 
@@ -100,8 +100,8 @@ class Plan:
 
 
 def _attempt(job: Job, progress: Progress) -> Report:
-    """A failure is a report too."""
-    from trnnm_cli.jobs.pipeline import restore_file  # A batch's parent never loads the numerics.
+    """Runs one job and returns its report, also if the job fails."""
+    from trnnm_cli.jobs.pipeline import restore_file  # Only workers load the numerical libraries.
 
     started = time.perf_counter()
     try:
@@ -124,7 +124,7 @@ def plan(request: Request) -> Plan:
     def side_input(input: Path, subfolder: Path, path: Path) -> Path:
         if path not in pairs:
             return path
-        # Without a partner, the folder holds the frames of a lone clip; in a batch that input fails.
+        # If no file matches, a single clip takes the folder as frames. In a batch, that input fails.
         return pairs[path].partner(input, subfolder) or (path / subfolder / input.name if batch else path)
 
     jobs = []
@@ -149,7 +149,7 @@ def plan(request: Request) -> Plan:
 
 
 def lone_input(name: str, options: Options) -> Path:
-    """The input of a command that takes only one."""
+    """Checks and returns the input of a command that takes only one."""
     path = streams.path_or_stream(name, streams.STDIN)
     if not name or (is_folder(path) and not options.sequence):
         raise UsageError(f"{name!r} is not a file; name one, or add --sequence for a folder of frames")
@@ -161,7 +161,7 @@ def lone_input(name: str, options: Options) -> Path:
 def output_destination(
     input: Path, output: Name | None, options: Options, label: str, subfolder: Path | None = None
 ) -> Destination:
-    """Where `-o` sends the output of `input`. Only a batch has a `subfolder`."""
+    """Returns the destination of the output for `input`. `subfolder` is None outside a batch."""
     format, sequence = options.format, options.sequence and is_folder(input)
     as_frames = format == "sequence" or (sequence and format is None)
     if output is not None and subfolder is None and (as_frames or not names_folder(output)):
@@ -177,7 +177,7 @@ def output_destination(
 def preview_destination(
     input: Path, preview: Name | None, subfolder: Path | None = None
 ) -> Destination | None:
-    """Where `--preview` sends that of `input`. Only a batch has a `subfolder`, and its page is no input's."""
+    """Returns the destination of the preview for `input`, or None if one page covers the whole batch."""
     if preview is None:
         return None
     if _is_page(preview):
@@ -223,7 +223,7 @@ def _check_usage(request: Request, paths: list[Path], batch: bool) -> None:
 
 
 def _find_inputs(request: Request, paths: list[Path]) -> tuple[list[tuple[Path, Path]], list[str]]:
-    """Each input once, with the subfolder in which it was found, and warnings about the rest."""
+    """Returns each input once with the subfolder where it was found, and warnings about skipped files."""
     written = [Path(name) for name in (request.output, request.preview) if name is not None]
     scan = Scan(recursive=request.recursive, excluded=[*written, *request.options.side_inputs])
     found: dict[str, tuple[Path, Path]] = {}
@@ -283,12 +283,12 @@ def _settled_output(job: Job) -> Path | None:
         return job.output.settled(
             default_extension(open_media(job.input, job.options.limits, selection=job.options.selection))
         )[0]
-    except TrnnmError:  # It will fail in its turn, and write nothing.
+    except TrnnmError:  # The job will report this error when it runs, and write nothing.
         return None
 
 
 def for_cluster(request: Request) -> Request:
-    """The request with absolute paths, which mean the same in every worker's folder."""
+    """Makes the request's paths absolute, since each worker has its own working folder."""
 
     def absolute(name: Name) -> str:
         path = streams.path_or_stream(name, streams.STDIN)
@@ -318,7 +318,7 @@ class Scan:
         try:
             entries = sorted(folder.iterdir(), key=natural_order)
         except OSError:
-            yield folder  # It fails in its turn, and the other inputs go on.
+            yield folder  # Its job will report the error, and the other inputs go on.
             return
         names = {entry.name for entry in entries}
         for entry in entries:
@@ -334,14 +334,14 @@ class Scan:
 
 
 class Pairs:
-    """A folder of masks or references, each named like its input."""
+    """Matches inputs with the masks or references in a folder, by name."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._stems: dict[Path, dict[str, list[Path]]] = {}
 
     def partner(self, input: Path, subfolder: Path) -> Path | None:
-        """The entry named like `input`, in the mirrored subfolder or else at the top."""
+        """Returns the entry named like `input`, from the same subfolder or else from the top folder."""
         for folder in (self._folder / subfolder, self._folder):
             stems, stem = self._stems_in(folder), stem_of(input)
             matches = stems.get(f"{stem}.mask") or stems.get(stem, [])

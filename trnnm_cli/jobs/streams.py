@@ -1,4 +1,4 @@
-"""Standard input and output, and other pipes and devices, which are never renamed or read twice."""
+"""Handles standard input and output, pipes and devices, which cannot be renamed or read twice."""
 
 import os
 import stat
@@ -13,27 +13,27 @@ STDIN, STDOUT = Path("/dev/stdin"), Path("/dev/stdout")
 
 
 def path_or_stream(text: str | os.PathLike[str], stream: Path) -> Path:
-    """`stream` for the text "-". A file of that name is "./-"."""
+    """Returns `stream` for the text "-", and else the path. A file of that name is written "./-"."""
     return stream if text == "-" else Path(text)
 
 
 def shown(path: Path) -> str:
-    """The path as the user would type it."""
+    """Returns the path as the user would type it."""
     return "-" if path in (STDIN, STDOUT) else str(path)
 
 
 def described(path: Path) -> str:
-    """What a message calls the path."""
+    """Returns the name by which messages call the path."""
     return {STDIN: "standard input", STDOUT: "standard output"}.get(path, str(path))
 
 
 def is_piped_input(path: Path) -> bool:
-    """Whether the path can be read only once, like stdin or the shell's `<(...)`."""
+    """Tells whether the path can be read only once, like stdin or the shell's `<(...)`."""
     return path == STDIN or stat.S_ISFIFO(_mode(path))
 
 
 def is_stream(path: Path) -> bool:
-    """Whether an output must be written into, since a rename would replace a pipe or a device."""
+    """Tells whether an output is a pipe or a device, which a rename must not replace."""
     mode = _mode(path)
     descriptor = path in (STDOUT, Path("/dev/stderr")) or path.parent == Path("/dev/fd")
     return descriptor or stat.S_ISFIFO(mode) or stat.S_ISCHR(mode)

@@ -1,4 +1,4 @@
-"""Which trials a study consists of. Cheap to import."""
+"""Lists the trials that `trnnm compare` runs. Imports no numerical library."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -15,9 +15,9 @@ from trnnm_cli.restore.methods import METHODS, SOLVER_OPTIONS, MethodOptions
 DEFAULT_RATES = (0.1, 0.3, 0.5)
 DEFAULT_REPEATS = 2
 SWEPT = "trnnm"
-"""The method that runs at every d unless some are given. Others run at the largest."""
+"""Unless --d is given, this method runs at every d, and the others only at the largest."""
 AS_PUBLISHED = "as-published"
-"""Ends the options of such a trial, so that no row or picture of it is taken for the plain trial's."""
+"""The last word in the options of an --as-published trial, which keeps its results apart from others."""
 # Stored studies spell their options in this order.
 _KEY_ORDER = dict.fromkeys(
     ("shape", "alpha", "rho", "tol", "max_iter", "init", "effort", "rank", *SOLVER_OPTIONS)
@@ -25,7 +25,7 @@ _KEY_ORDER = dict.fromkeys(
 
 
 class Key(NamedTuple):
-    """What tells the trials of one study apart, as the columns of results.csv have it."""
+    """Identifies a trial within a study, by the columns of results.csv."""
 
     method: str
     d: str
@@ -54,7 +54,7 @@ class Measurement:
 
 @dataclass(frozen=True)
 class Trial:
-    """One method on one mask: the unit that a worker runs."""
+    """Describes one method on one mask, which is what a worker runs."""
 
     input: Path
     options: Options
@@ -79,20 +79,20 @@ class Trial:
         return Measurement(self.key, error=message, exit_status=exit_status)
 
     def clean_up(self) -> None:
-        """A trial writes no files."""
+        """Does nothing, since a trial writes no files."""
 
 
 @dataclass(frozen=True)
 class Design:
     options: Options
-    """Its mask is simulated, and has the first seed."""
+    """The options that all trials share. Their mask is simulated, and holds the first seed."""
     methods: tuple[str, ...]
     rates: tuple[float, ...]
     step_lengths: tuple[int, ...] | None
     """The values of d; None for all from 1 to half the tensor's order."""
     repeats: int
     solver_options: dict[str, Any]
-    """Each goes to the methods that have it."""
+    """The solver options, each of which goes to the methods that accept it."""
     as_published: bool = False
 
     def __post_init__(self) -> None:
@@ -119,7 +119,7 @@ class Design:
         return MethodOptions(method, **own, estimate=False, as_published=self.as_published).resolved()
 
     def trials(self, input: Path, step_lengths: tuple[int, ...]) -> Iterator[Trial]:
-        """Seed by seed, so that a study cut short has covered everything once."""
+        """Yields the trials seed by seed, so that an interrupted study has covered every case once."""
         first_seed = self.options.mask.seed or 0
         for repeat, rate, method in product(
             range(self.repeats), sorted(set(self.rates)), dict.fromkeys(self.methods)

@@ -23,7 +23,7 @@ WORKER_ENVIRONMENT = {
     # The solvers bring their own threads; idle BLAS threads would only slow each worker's start.
     **dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1"),
     "PYTHONSAFEPATH": "1",  # No file in the current folder is taken for a module.
-    "PYTHONWARNINGS": "ignore:resource_tracker",  # It remarks on the locks that it frees after an interrupt.
+    "PYTHONWARNINGS": "ignore:resource_tracker",  # It warns of locks freed after an interrupt.
 }
 
 Outcome = TypeVar("Outcome", covariant=True)
@@ -33,12 +33,12 @@ RECOUNT_SECONDS = 2
 
 
 class Task(Protocol[Outcome]):
-    """The description of some work, which can be pickled."""
+    """Describes one piece of work, and can be pickled."""
 
     def on_threads(self, threads: int) -> Self: ...
 
     def failure(self, error: BaseException) -> Outcome:
-        """What to record if its worker gave nothing."""
+        """Returns the outcome to record if the worker gave none."""
 
     def clean_up(self) -> None:
         """Removes what a killed worker left behind."""
@@ -68,7 +68,7 @@ class Resources:
         check_values(self)
 
     def share_cores(self, tasks: int, threads: int | None) -> tuple[int, int]:
-        """The workers, and the threads of each. A cluster runs a task on each of its cores."""
+        """Returns the number of workers and the threads for each. A cluster runs one task a core."""
         from loky import cpu_count
 
         workers = max(min(self.jobs or cpu_count() // (threads or 1), tasks), 1)
@@ -77,7 +77,7 @@ class Resources:
     def run(
         self, work: Work[Outcome], tasks: Sequence[Task[Outcome]], threads: int | None, progress: Progress
     ) -> Generator[Outcome, None, None]:
-        """Yields what `work` makes of each task, in the order in which they finish."""
+        """Yields the result of `work` for each task, in the order in which they finish."""
         workers, threads = self.share_cores(len(tasks), threads)
         waiting, finished = (task.on_threads(threads) for task in tasks), 0
         running: dict[Future[Outcome], Task[Outcome]] = {}
@@ -100,7 +100,7 @@ class Resources:
 
 
 class _Worker:
-    """An executor of one process, so that the death of a process fails one task only."""
+    """Runs one process in an executor of its own, so that its death fails only one task."""
 
     def __init__(self, work: Work[Any], task: Task[Any]) -> None:
         from loky import ProcessPoolExecutor
@@ -141,7 +141,7 @@ class _LocalPool:
         return sum(worker.share for worker in self._workers if not worker.future.done())
 
     def close(self) -> None:
-        """A busy worker is asked to clean up and leave, and is killed if it does not."""
+        """Stops all workers. A busy one is asked to clean up and exit, and is killed if it does not."""
         busy = [worker for worker in self._workers if not worker.future.done()]
         for worker in busy:
             worker.news.close()
@@ -155,7 +155,7 @@ class _LocalPool:
 @contextmanager
 def _local_pool(size: int) -> Iterator[_LocalPool]:
     os.environ.update(WORKER_ENVIRONMENT | dict(os.environ))
-    warnings.filterwarnings("ignore", module="loky")  # It remarks on renewing a worker that has grown.
+    warnings.filterwarnings("ignore", module="loky")  # loky warns when it restarts a worker that has grown.
     pool = _LocalPool(size)
     with on_abort(pool.close):
         try:
@@ -175,7 +175,7 @@ def _cause_of_death(error: BaseException) -> BaseException:
 
 
 class _Parent(logging.Handler):
-    """In a worker: the way of its progress and notices to the parent."""
+    """Sends a worker's progress and log messages to the parent process."""
 
     pipe: Any
 
@@ -191,7 +191,7 @@ _parent = _Parent()
 
 
 def _attend(pipe: Any) -> None:
-    """Makes a worker leave, with nothing left behind, once its parent has hung up or died."""
+    """Sets up a worker to clean up and exit once its parent has closed the pipe or died."""
 
     def await_dismissal() -> None:
         with suppress(EOFError, OSError):
@@ -199,7 +199,7 @@ def _attend(pipe: Any) -> None:
         abort()
 
     for number in stop_signals():
-        if number != signal.SIGTERM:  # Those from the terminal reach it through the parent.
+        if number != signal.SIGTERM:  # The parent handles the terminal's signals.
             signal.signal(number, signal.SIG_IGN)
     for stream in (0, 1):
         os.dup2(os.open(os.devnull, os.O_RDWR), stream)
@@ -215,7 +215,7 @@ def _perform(work: Work[Outcome], task: Task[Outcome]) -> Outcome:
 
 
 class _ClusterPool:
-    """Dask itself hands the task of a worker that dies to another one, a few times over."""
+    """Runs tasks on a Dask cluster, which itself retries a task a few times if its worker dies."""
 
     def __init__(self, client: Any, limit: int | None) -> None:
         self._client, self._limit = client, limit
@@ -255,7 +255,7 @@ class _ClusterPool:
 
 @contextmanager
 def _cluster_pool(address: str, limit: int | None) -> Iterator[_ClusterPool]:
-    """`limit` bounds the tasks that run at once."""
+    """Connects to a Dask scheduler. At most `limit` tasks will run at once."""
     try:
         import distributed
     except ImportError as error:
@@ -280,7 +280,7 @@ def _cluster_pool(address: str, limit: int | None) -> Iterator[_ClusterPool]:
 
 
 def _perform_on_cluster(work: Work[Any], task: Any) -> Any:
-    """Dask cannot stop a running task, so the task stops itself once its client has gone."""
+    """Runs a task that stops itself once its client has gone, since Dask cannot stop a running task."""
     from distributed import get_worker
 
     worker = get_worker()

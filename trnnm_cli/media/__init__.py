@@ -1,1 +1,1 @@
-"""Files to frames and back, with their metadata."""
+"""Reads files into frames and writes frames back, with their metadata."""

@@ -1,4 +1,4 @@
-"""What the formats of bare arrays share: axes to be told apart, and a copy that is edited in place."""
+"""Reads array files (.npy, FITS, NetCDF, HDF5) as frames, and writes repairs into a copy of the file."""
 
 import shutil
 from abc import abstractmethod
@@ -24,26 +24,26 @@ from trnnm_cli.media.source import ImageFile, Written, reading
 BATCH_BYTES = 1 << 25
 """Frames are read in batches of this size, since they may be spread over the whole file."""
 SCIENCE_LIBRARIES = {"fits": "astropy", "netcdf": "netCDF4", "hdf5": "netCDF4"}
-"""What writing each format anew takes."""
+"""The library that is needed to write a new file of each format."""
 _LISTED = 8
 
 
 class ArrayFile(ImageFile):
     axes: Axes
     _bounds: tuple[float, float] | None = None
-    """What the file declares valid."""
+    """The least and greatest value that the file declares valid."""
     may_round = False
-    """A filter may change what is written."""
+    """Whether the file's compression filter may be lossy, so that written samples must be read back."""
 
     @abstractmethod
     def opened(self, path: Path, *, writable: bool = False) -> AbstractContextManager[Any]:
-        """The stored array of this file or a copy, which takes a tuple of slices."""
+        """Opens the array in `path`, which is this file or a copy. A tuple of slices indexes it."""
 
     def copy_to(self, path: Path) -> None:
         shutil.copyfile(self.path, path)
 
     def finish(self, path: Path) -> tuple[str, ...]:
-        """Brings the rest of a changed copy up to date. Returns notes."""
+        """Updates what depends on the samples in an edited copy, and returns notes for the user."""
         return ()
 
     def from_stored(self, stored: Array) -> Array:
@@ -53,7 +53,7 @@ class ArrayFile(ImageFile):
         return samples
 
     def _choose(self, names: Sequence[str], likely: Sequence[str]) -> str:
-        """The array that was asked for, or else the only likely one."""
+        """Returns the name that --variable selects, or else the only name in `likely`."""
         wanted = self.selection.variable
         asked = [name for name in names if wanted and wanted.strip("/") in (name, name.rpartition("/")[2])]
         asked = asked or [name for name in names if wanted and name.lower() == wanted.lower()]
@@ -81,7 +81,7 @@ class ArrayFile(ImageFile):
         return Axes.given(letters, shape)
 
     def _declare_array(self, axes: Axes, dtype: np.dtype[Any], empty: Sequence[float] = ()) -> None:
-        """`empty` has the values that stand for no data."""
+        """Sets the file's size and sample format. `empty` lists the values that mean no data."""
         count, height, width, channels = axes.clip_shape
         self.axes, self._empty = axes, list(dict.fromkeys(empty))
         self.has_mask_band = len(self._empty) > 1
@@ -120,7 +120,7 @@ class ArrayFile(ImageFile):
             for key in self._batches():
                 taken = list(islice(frames, editor.count(key)))
                 editor.store(key, taken[0][None] if len(taken) == 1 else np.stack(taken))
-            next(frames, None)  # Lets the stages before this one come to their end.
+            next(frames, None)  # Lets the generators that feed `frames` run to their end.
         return Written(editor.lossy, editor.notes)
 
     @property
@@ -146,7 +146,7 @@ class ArrayFile(ImageFile):
 
 
 class _ArrayEditor(Raster):
-    """Reads the stored array, and writes what differs from it to its copy."""
+    """Reads areas of the original array, and writes the changed ones to the copy."""
 
     def __init__(self, file: ArrayFile, old: Any, new: Any) -> None:
         self._file, self._axes, self._old, self._new = file, file.axes, old, new
@@ -164,7 +164,7 @@ class _ArrayEditor(Raster):
         self.store(self._axes.within(self._frames[frame], area), np.asarray(samples)[None])
 
     def count(self, key: tuple[slice, ...]) -> int:
-        """Of the frames that an index takes."""
+        """Returns the number of frames that the index `key` selects."""
         shape = tuple(len(range(size)[span]) for size, span in zip(self._axes.shape, key, strict=True))
         return Axes(self._axes.letters, shape).clip_shape[0]
 
@@ -192,7 +192,7 @@ def science_library(module: str, name: str) -> Any:
 
 
 def whole_array(frames: Iterator[Array], *, is_clip: bool) -> tuple[Array, str]:
-    """The frames as one array for a new file, with the picture's axes last, and its axes' letters."""
+    """Stacks the frames as ([T,] [C,] Y, X) for a new file, and returns the array and those letters."""
     stack = np.stack(list(frames)).transpose(0, 3, 1, 2)
     kept = [is_clip, stack.shape[1] > 1, True, True]
     shape = [size for size, keep in zip(stack.shape, kept, strict=True) if keep]

@@ -17,7 +17,7 @@ from trnnm_cli.media.source import Content, ImageFile, Unsupported, Written, pic
 
 _PLAIN, _RUN_LENGTHS, _BIT_FIELDS, _ALPHA_BIT_FIELDS = 0, (1, 2), 3, 6
 _DEFAULT_MASKS = {16: (0x7C00, 0x3E0, 0x1F), 32: (0xFF0000, 0xFF00, 0xFF)}
-# Places in the file.
+# Byte offsets of the header's fields.
 _FILE_SIZE, _INFO, _COMPRESSION, _DENSITY, _MASKS, _COLOUR_SPACE, _PROFILE = 2, 14, 30, 38, 54, 70, 126
 
 
@@ -50,7 +50,7 @@ class Bmp(ImageFile):
             raise ValueError("the file ends early")
 
     def _choose_coding(self, colours: int) -> tuple[int, int]:
-        """Sets `coding`, and returns the number of channels and the peak of the samples."""
+        """Sets `coding`, and returns the number of channels and the greatest sample value."""
         bits, compression = self._bits, self._compression
         if bits in (1, 2, 4, 8) and compression in (_PLAIN, *_RUN_LENGTHS):
             entry = 3 if self._info_size == 12 else 4
@@ -76,7 +76,7 @@ class Bmp(ImageFile):
         raise Unsupported(f"BMP of {bits} bits with compression {compression}, or with unusual bit fields")
 
     def _profile_place(self) -> tuple[int, int]:
-        """Where an embedded colour profile starts, and its length."""
+        """Returns the offset and length of the embedded colour profile, or zeros."""
         if self._info_size < 124 or self._head[_COLOUR_SPACE : _COLOUR_SPACE + 4] != b"DEBM":
             return 0, 0
         offset, length = struct.unpack_from("<II", self._head, _PROFILE)

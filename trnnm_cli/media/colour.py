@@ -1,4 +1,4 @@
-"""Changes of depth and colour model, and samples to and from Pillow."""
+"""Converts samples between bit depths and colour models, and to and from Pillow images."""
 
 import io
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ _WHITE_D50 = np.array([0.9642, 1.0, 0.8252])
 
 
 def row_blocks(samples: Array) -> Iterator[slice]:
-    """Runs of rows that are small enough for temporary copies not to matter."""
+    """Splits the rows into slices so small that temporary copies take little memory."""
     step = max(1, _BLOCK_SAMPLES // samples[0].size)
     return (slice(top, top + step) for top in range(0, len(samples), step))
 
@@ -34,7 +34,7 @@ def usable(samples: Array, nodata: float | None) -> Mask:
 
 
 def rescale(samples: Array, old_peak: int, new_peak: int) -> Array:
-    """Unsigned samples from the range 0..old_peak to the range 0..new_peak."""
+    """Scales unsigned samples from the range 0..old_peak to the range 0..new_peak."""
     if old_peak == new_peak:
         return samples
     table = np.rint(np.arange(old_peak + 1) * (new_peak / old_peak)).astype(np.min_scalar_type(new_peak))
@@ -51,7 +51,7 @@ def straighten(samples: Array, peak: int) -> Array:
 
 
 def natural_range(sample_format: SampleFormat) -> tuple[float, float] | None:
-    """Black and white, for samples whose type implies them."""
+    """Returns the values of black and white, or None if the sample type does not imply them."""
     if sample_format.value_range is None or sample_format.value_range[0] != 0:
         return None
     return (
@@ -62,7 +62,7 @@ def natural_range(sample_format: SampleFormat) -> tuple[float, float] | None:
 
 
 def measured_range(samples: Array, nodata: float | None) -> tuple[float, float]:
-    """Black and white for showing measurements, which may use any part of their type's range."""
+    """Chooses black and white for displaying measurements, which may use little of their type's range."""
     some = samples[:: len(samples) // 500 + 1, :: samples.shape[1] // 500 + 1, :3]
     values = some[usable(some, nodata)].astype(np.float64)
     if values.size == 0 or (values.min() >= 0 and 0.25 < values.max() <= 1):
@@ -72,7 +72,7 @@ def measured_range(samples: Array, nodata: float | None) -> tuple[float, float]:
 
 
 def to_rgb8(samples: Array, sample_format: SampleFormat, black: float, white: float) -> Array:
-    """The colours as (height, width, 3) uint8, without alpha. Of many bands, the first three."""
+    """Converts to (height, width, 3) uint8 RGB. Alpha and any bands after the third are left out."""
     count = COLOUR_CHANNELS.get(sample_format.colour, 3 if samples.shape[2] >= 3 else 1)
     if sample_format.colour == "rgb" and samples.dtype == np.uint8 and (black, white) == (0, 255):
         return samples[..., :3]
@@ -85,7 +85,7 @@ def to_rgb8(samples: Array, sample_format: SampleFormat, black: float, white: fl
 
 
 def cmyk_to_srgb(inks: Array, profile: bytes) -> Array | None:
-    """8-bit inks as their ICC profile shows them; None if the profile is of no use."""
+    """Converts 8-bit CMYK to sRGB through an ICC profile. Returns None if the profile is unusable."""
     from PIL import ImageCms
 
     image = Image.frombytes("CMYK", inks.shape[1::-1], inks.tobytes())
@@ -113,7 +113,7 @@ def _unit_rgb(unit: Array, colour: str) -> Array:
 
 
 def samples_of(image: Image.Image) -> Array:
-    """An image of 8-bit bands as (height, width, channels)."""
+    """Copies an 8-bit Pillow image into a (height, width, channels) array."""
     image.load()
     samples = np.empty((image.height, image.width, len(image.getbands())), np.uint8)
     for rows in row_blocks(samples):

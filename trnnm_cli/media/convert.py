@@ -1,4 +1,4 @@
-"""Writes any source in a picture format: keeps what the format can hold, and says what it cannot."""
+"""Writes any source in a picture format, and notes what that format cannot hold."""
 
 import copy
 from collections.abc import Callable, Iterable, Iterator
@@ -23,10 +23,10 @@ _PLAUSIBLE_DPI = (0.01, 1e7)
 
 
 class Conversion:
-    """The transforms from a source's frames to a format's. Raises UsageError where there are none."""
+    """Converts a source's frames to what a format can hold. Raises UsageError if that is impossible."""
 
     def __init__(self, source: Source, format: str, first: Frame | None = None) -> None:
-        """`first` saves decoding a frame of a source that has no header."""
+        """Plans the conversion. A source in memory has no header, so its `first` frame is inspected."""
         self._source, self.format, self._target = source, format, IMAGE_FORMATS[format]
         self._transforms: list[Callable[[Array], Array]] = []
         self._notes: list[str] = []
@@ -48,7 +48,7 @@ class Conversion:
 
     def write(self, frames: Iterable[Frame], path: Path) -> Written:
         if self._from_video and "durations" in self._target.metadata:
-            # Costs a pass over the video.
+            # Reading the durations costs a pass over the video, so only formats that keep them ask.
             self._metadata = Metadata(durations=self._source.durations() or ())
         return self._completed(write_new(self.format, self._content(), map(self._convert, frames), path))
 
@@ -220,7 +220,7 @@ class Conversion:
 
 
 def beyond_samples(source: Source) -> list[str]:
-    """Names for what an array or a video loses of a raster, besides its metadata."""
+    """Names the sidecar files and mask band that are lost when a raster becomes an array or a video."""
     files = source.sidecars.files if isinstance(source, ImageFile) else {}
     names = [path.name for role, path in files.items() if "overviews" not in role]
     return names + ["the mask band"] * (source.has_mask_band and "mask" not in files)
@@ -231,7 +231,7 @@ def is_video(source: Source) -> bool:
 
 
 def lossless_format(sample_format: SampleFormat) -> str:
-    """The commonest picture format that holds such samples exactly."""
+    """Returns the most common picture format that holds these samples exactly."""
     plain = sample_format.colour in ("grey", "rgb") and sample_format.nodata is None
     return "png" if plain and sample_format.value_range in ((0, 1), (0, 255), (0, 65535)) else "tiff"
 

@@ -25,7 +25,7 @@ from trnnm_cli.media.source import ImageFile, Source, Written, reading
 def open_media(
     path: Path, limits: Limits, *, name: str | None = None, selection: Selection | None = None
 ) -> Source:
-    """Checks a file's header, whose content decides the format. A folder is a sequence of frames."""
+    """Opens a file by its content and checks its header. A folder is opened as a sequence of frames."""
     name, selection = name or str(path), selection or Selection()
     with reading(name):
         is_folder = path.is_dir()
@@ -46,7 +46,7 @@ def open_media(
 
 
 def default_extension(source: Source) -> str:
-    """Of a format that keeps the samples exact: the source's own where it can. Empty for a folder."""
+    """Returns a lossless format's extension, preferring the source's own. It is empty for a folder."""
     if isinstance(source, ImageFile):
         return source.lossless_extension()
     return ".mkv" if is_video(source) else FORMATS[lossless_format(source.sample_format)][0]
@@ -69,7 +69,7 @@ def check_output(source: Source, format: str, encoding: Encoding) -> None:
 def write_media(
     source: Source, frames: Iterable[Frame], path: Path, format: str, encoding: Encoding
 ) -> Written:
-    """Writes `frames`, which stand for the source's own, with as much of its metadata as the format holds."""
+    """Writes `frames` in place of the source's, with as much of its metadata as the format holds."""
     if format in VIDEO_FORMATS:
         from trnnm_cli.media.video.writer import write_video
 

@@ -81,7 +81,7 @@ class Fits(ArrayFile):
 
     @contextmanager
     def _hdus(self, path: Path, **options: bool) -> Iterator[Any]:
-        # With a file object, astropy takes no name for an address.
+        # astropy gets an open file, because it would download a name that looks like a URL.
         with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
             yield self._fits.open(
                 file, memmap=False, lazy_load_hdus=False, do_not_scale_image_data=True, **options
@@ -113,7 +113,7 @@ class Fits(ArrayFile):
             shutil.copyfileobj(old, new)
 
     def finish(self, path: Path) -> tuple[str, ...]:
-        """Puts in the new tiles, if there are any, and renews the checksums that the header has."""
+        """Stores the new tiles of a compressed image, and recomputes the header's checksums."""
         notes = self._replace_tiles(path) if self._is_tiled else ()
         with self._hdus(path, disable_image_compression=True) as raw, path.open("r+b") as file:
             hdu = raw[self._index]
@@ -127,7 +127,7 @@ class Fits(ArrayFile):
         return notes
 
     def _replace_tiles(self, path: Path) -> tuple[str, ...]:
-        """The other extensions are copied as bytes, since astropy would compress them anew."""
+        """Recompresses this extension. The others are copied as bytes, or astropy would recompress them."""
         with self._hdus(self.path, disable_image_compression=True) as raw:
             has_checksum = "CHECKSUM" in raw[self._index].header
         with self._hdus(self.path) as hdus:

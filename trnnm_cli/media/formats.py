@@ -1,4 +1,4 @@
-"""The table of formats, and the options for reading and writing. Cheap to import."""
+"""Lists the file formats, and declares the options for reading and writing. Imports no numerical library."""
 
 import os
 import re
@@ -12,20 +12,20 @@ from trnnm_cli.errors import InputError
 
 @dataclass(frozen=True)
 class ImageFormat:
-    """How to recognise a format of pictures or arrays, and what it can hold."""
+    """Describes how to recognise a picture or array format, and what it can hold."""
 
     label: str
     extensions: tuple[str, ...]
-    """The usual one first."""
+    """The file extensions, with the usual one first."""
     signature: bytes
     """A pattern for the file's first bytes."""
     module: str
-    """In `media`. It has an `ImageFile` named after the format, and `write`."""
+    """The module in `media` that defines `write` and an `ImageFile` named after the format."""
     colours: tuple[str, ...] = ("grey", "rgb")
     peaks: tuple[int, ...] | None = (255,)
-    """The greatest values of its unsigned depths, rising; None if it takes any number."""
+    """The greatest value of each unsigned bit depth, in rising order; None if any number can be stored."""
     metadata: tuple[str, ...] = ("icc", "exif", "xmp", "dpi", "text", "photoshop")
-    """The fields of `Metadata` that it keeps."""
+    """The fields of `Metadata` that the format keeps."""
     alpha: bool = True
     clips: bool = True
     max_side: int = 2**31 - 1
@@ -93,7 +93,7 @@ FORMATS: dict[str, tuple[str, ...]] = (
 )
 """The extensions of each format that is written. A sequence is a folder of frames."""
 RAW_EXTENSIONS = (".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2", ".pef")
-"""Most are TIFF by their content, so here the name decides."""
+"""Most camera raw files look like TIFF inside, so they are recognised by their extension."""
 FURTHER_EXTENSIONS = (
     *(".jp2", ".j2k", ".jpx", ".jpf", ".avif", ".heic", ".heif", ".tga", ".dcm", ".dicom", ".exr", ".psd"),
     *(".qoi", ".pcx", ".sgi", ".dds", ".ico", ".ras", *RAW_EXTENSIONS),
@@ -105,7 +105,7 @@ READ_ONLY_EXTENSIONS = (
 )
 NAME_SIDECARS = {"aux": ".aux.xml", "mask": ".msk", "overviews": ".ovr", "mask overviews": ".msk.ovr"}
 STEM_SIDECARS = {"projection": ".prj", "camera model": ".rpb", "imagery data": ".imd", "map info": ".tab"}
-"""These replace the extension, so other files may share them."""
+"""These suffixes replace the raster's extension, so a.png and a.tif may share one sidecar file."""
 
 MAX_PIXELS = 1_000_000_000
 MAX_SAMPLES = 4_000_000_000
@@ -116,7 +116,7 @@ MAX_UNBACKED_BYTES = 128_000_000
 
 
 def format_named(text: str) -> str | None:
-    """The format that a name or an extension such as "jpeg", "jpg" or ".JPG" stands for."""
+    """Returns the format that a name or extension such as "jpeg", "jpg" or ".JPG" stands for."""
     word = text.lower().removeprefix(".")
     return next((name for name, endings in FORMATS.items() if word == name or f".{word}" in endings), None)
 
@@ -126,7 +126,7 @@ def usual_extension(format: str) -> str:
 
 
 def sidecar_names(raster: Path) -> dict[str, list[Path]]:
-    """Where GDAL looks for the files that go with a raster, by their roles. The usual place comes first."""
+    """Returns, for each role, the paths where GDAL looks for a raster's sidecar file, the usual one first."""
     ending, stem = raster.suffix.lower()[1:], raster.with_suffix("")
     worlds = [f".{ending[0]}{ending[-1]}w", f".{ending}w", ".wld"] if ending else [".wld"]
     return {
@@ -137,7 +137,7 @@ def sidecar_names(raster: Path) -> dict[str, list[Path]]:
 
 
 def sidecars_of(raster: Path) -> Iterator[tuple[str, Path]]:
-    """The role and path of those that exist; of several in one role, the one that counts comes last."""
+    """Yields the role and path of each sidecar file that exists. Within a role, GDAL's choice comes last."""
     for role, paths in sidecar_names(raster).items():
         for path in reversed(paths):
             spellings = (path, path.with_suffix(path.suffix.upper()))
@@ -153,17 +153,17 @@ def is_sidecar(path: Path) -> bool:
 
 
 def natural_order(path: Path) -> tuple[list[str | int], str]:
-    """A key that sorts frame_2 before Frame_10."""
+    """Returns a key that sorts frame_2 before Frame_10."""
     parts = re.split(r"([0-9]+)", path.name.casefold())
     return [int(part) if place % 2 else part for place, part in enumerate(parts)], path.name
 
 
 @dataclass(frozen=True)
 class Limits:
-    """Bounds on the sizes that a header may declare, so that a bad one cannot exhaust memory."""
+    """Limits the sizes that a header may declare, so that a corrupt header cannot exhaust memory."""
 
     scale: float = 1.0
-    """Multiplies every limit."""
+    """The factor by which every limit is multiplied."""
 
     def check(self, name: str, height: int, width: int, channels: int, frames: int = 1) -> None:
         if min(height, width, channels, frames) < 1:
@@ -193,7 +193,7 @@ class Limits:
 
 @dataclass(frozen=True)
 class Encoding:
-    """The user's choices for video output."""
+    """Holds the user's choices for video output."""
 
     codec: str | None = option(
         VIDEO, "NAME", "Encoder, such as ffv1, h264, h265, vp9 or av1.", absent="by format"
@@ -203,7 +203,7 @@ class Encoding:
 
 @dataclass(frozen=True)
 class Selection:
-    """Which array of a file to take, and how."""
+    """Selects one array of a file, and names its axes."""
 
     variable: str | None = option(
         FILES,
@@ -218,4 +218,4 @@ class Selection:
         absent="by the file",
     )
     is_lenient: bool = False
-    """For a mask or reference: what does not fit the file is passed over."""
+    """Whether a selection that does not fit the file is ignored, as it is for a mask or a reference."""

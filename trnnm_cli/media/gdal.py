@@ -1,4 +1,4 @@
-"""What GDAL knows about a raster beyond its samples: nodata, the map grid, and the files beside it."""
+"""Reads a raster's nodata value, map grid and sidecar files as GDAL does."""
 
 import io
 import math
@@ -23,7 +23,7 @@ _PER_DATASET, _PER_BAND = 2, 0  # GDAL's flags for a mask
 
 
 def read_nodata(text: object, dtype: np.dtype[Any]) -> float | None:
-    """The value that GDAL takes `text` for, as a sample holds it; None if none can."""
+    """Parses a nodata value as GDAL does. Returns None if no sample of type `dtype` can hold it."""
     if not (match := _NUMBER.match(str(text).replace(",", "."))):
         return None
     number = re.sub(r"1\.#inf", "inf", re.sub(r"1\.#(.nan|ind)", "nan", match[0].lower()))
@@ -38,14 +38,14 @@ def read_nodata(text: object, dtype: np.dtype[Any]) -> float | None:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Where a raster lies on the map."""
+    """Places a raster on the map."""
 
     transform: Array
-    """2×3: from a pixel corner's (x, y, 1) to map coordinates."""
+    """The 2×3 affine matrix from a pixel corner's (x, y, 1) to map coordinates."""
     epsg: int | None = None
 
     def pixels_of(self, other: "Grid") -> Array:
-        """The 2×3 map from the other's pixel coordinates to this one's."""
+        """Returns the 2×3 affine matrix from the pixel coordinates of `other` to this grid's."""
         offset = other.transform - np.pad(self.transform[:, 2:], ((0, 0), (2, 0)))
         return np.asarray(np.linalg.pinv(self.transform[:, :2]) @ offset)
 
@@ -55,16 +55,16 @@ class Grid:
 
 
 class Sidecars:
-    """The files that GDAL reads with a raster."""
+    """Reads the files that GDAL keeps beside a raster, such as .aux.xml, .msk and world files."""
 
     def __init__(self, raster: Path) -> None:
         self._raster = raster
         self.files = dict(sidecars_of(raster))
-        """By their roles."""
+        """The path of each sidecar file, by its role."""
 
     @cached_property
     def _pam(self) -> ElementTree.Element:
-        """The .aux.xml. GDAL passes over one that it cannot parse."""
+        """Parses the .aux.xml file. Like GDAL, this ignores a malformed one."""
         with suppress(KeyError, ElementTree.ParseError):
             return ElementTree.fromstring(self.files["aux"].read_bytes())
         return ElementTree.Element("PAMDataset")
@@ -79,14 +79,14 @@ class Sidecars:
         return {band: read_nodata(text, dtype) for band, text in texts.items() if text is not None}
 
     def nodata_colour(self, embedded: str | None) -> list[str]:
-        """NODATA_VALUES, here or in a TIFF's own metadata: a pixel is empty if it has them all."""
+        """Returns the colour of empty pixels: NODATA_VALUES in the .aux.xml, or else in the TIFF's tag."""
         match = re.search(r'name="NODATA_VALUES"[^>]*>([^<]*)', embedded or "")
         return (
             self._pam.findtext("Metadata/MDI[@key='NODATA_VALUES']") or (match[1] if match else "")
         ).split()
 
     def grid(self, embedded: Grid | None) -> Grid | None:
-        """The .aux.xml overrides what the file says itself, and that overrides a world file."""
+        """Returns the grid from the .aux.xml, or else the raster's own, or else the world file's."""
         epsg = embedded.epsg if embedded else None
         with suppress(ValueError):
             terms = np.array(self._pam.findtext("GeoTransform", "").split(","), float).reshape(2, 3)
@@ -95,12 +95,12 @@ class Sidecars:
             with suppress(ValueError):
                 text = self.files["world"].read_text("latin-1").replace(",", ".")
                 terms = np.array(text.split()[:6], float).reshape(3, 2).T
-                terms[:, 2] -= terms[:, :2].sum(1) / 2  # It gives the first pixel's centre.
+                terms[:, 2] -= terms[:, :2].sum(1) / 2  # A world file gives the first pixel's centre.
                 return Grid(terms)
         return embedded
 
     def invalid(self) -> Mask | None:
-        """What the .msk marks, as (height, width, 1 or bands)."""
+        """Reads the invalid samples from the .msk file, as (height, width, 1 or bands)."""
         if "mask" not in self.files:
             return None
         import tifffile
@@ -110,7 +110,7 @@ class Sidecars:
         return np.asarray(np.concatenate(planes, axis=2) == 0)
 
     def for_output(self, invalid: Mask | None, bands: int, *, same_values: bool) -> dict[str, bytes]:
-        """Their contents for an output, by role. Nothing in them describes the old samples any more."""
+        """Returns the output's sidecar files by role, without the statistics of the old samples."""
         contents = {role: path.read_bytes() for role, path in self.files.items() if "overviews" not in role}
         if "aux" in contents:
             pam = ElementTree.fromstring(ElementTree.tostring(self._pam))
@@ -124,7 +124,7 @@ class Sidecars:
 
 
 def declared_invalid(samples: Array, by_band: dict[int, float | None], colour: list[str]) -> Mask:
-    """The samples that hold their own band's nodata value, or the pixels that hold the nodata colour."""
+    """Marks the samples that hold their band's nodata value, or the pixels of the nodata colour."""
     values = [read_nodata(text, samples.dtype) for text in colour]
     is_colour = len(values) == samples.shape[2]
     invalid = np.zeros(samples.shape, bool)

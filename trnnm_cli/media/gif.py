@@ -39,11 +39,11 @@ _INEXACT = "GIF holds 256 colours a frame and no partial transparency, so colour
 
 
 class _Part(NamedTuple):
-    """One stored frame, which may cover only some of the picture."""
+    """Locates one stored frame, which may cover only part of the picture."""
 
     box: tuple[slice, slice]
     start: int
-    """Of its descriptor's size in the file."""
+    """The file offset of the width and height in the frame's descriptor."""
     end: int
     disposal: int
     transparent: int | None
@@ -51,20 +51,20 @@ class _Part(NamedTuple):
 
 @dataclass
 class Outline:
-    """A file without its pixels."""
+    """Holds everything in a GIF file but its pixels."""
 
     height: int
     width: int
     screen: bytes
     """The screen descriptor and the global palette."""
     extensions: list[bytes] = field(default_factory=list)
-    """Whole, and without those that control a frame."""
+    """The raw extension blocks, except the graphic control extensions of frames."""
     durations: list[float] = field(default_factory=list)
     parts: list[_Part] = field(default_factory=list)
 
     def payloads(self, prefix: bytes) -> list[bytes]:
         found = [extension[len(prefix) :] for extension in self.extensions if extension.startswith(prefix)]
-        # XMP is stored as it is, with a tail that brings any reader of sub-blocks to their end.
+        # XMP is not split into sub-blocks. It has a tail that leads readers of sub-blocks to its end.
         return [blocks[:-_XMP_TAIL_BYTES] if prefix == XMP else _join(blocks) for blocks in found]
 
 
@@ -112,7 +112,7 @@ def _read_palette(file: IO[bytes], flags: int) -> bytes:
 
 
 def _read_blocks(file: IO[bytes]) -> bytes:
-    """Sub-blocks with their lengths, up to and including the empty one."""
+    """Reads sub-blocks with their length bytes, up to and including the empty one."""
     blocks = bytearray()
     while (length := read_exactly(file, 1)) != b"\0":
         blocks += length + read_exactly(file, length[0])
@@ -182,25 +182,25 @@ def write_frames(
 
 
 def _index(keys: Array, capacity: int) -> tuple[Array, Array]:
-    """A palette of at most `capacity` colours, and an index into it for each key."""
+    """Returns a palette of at most `capacity` colours, and each packed colour's index into it."""
     colours, indices = np.unique(keys, return_inverse=True)
     if len(colours) > capacity:
         reduced = image_of(key_colours(keys, 3)[None], "RGB").quantize(capacity, dither=Image.Dither.NONE)
         colours, indices = np.unique(colour_keys(np.asarray(reduced.convert("RGB"))[0]), return_inverse=True)
-    # Brightest first: Pillow misreads an animation in which one palette is the rising grey ramp.
+    # The brightest comes first, as Pillow misreads an animation if a palette is the rising grey ramp.
     return key_colours(colours[::-1], 3), len(colours) - 1 - indices
 
 
 @dataclass(frozen=True)
 class _FrameColours:
     own: Array
-    """The keys of the colours that the frame shows."""
+    """The colours that the frame shows, packed by `colour_keys`."""
     allowed: Array
-    """The keys of those that restored pixels may take."""
+    """The colours that restored pixels may take, packed likewise."""
 
 
 class Gif(ImageFile):
-    """A still is handed out through its palette, an animation as the pictures that a viewer composes."""
+    """Reads a still through its palette, and an animation as the composed pictures that a viewer shows."""
 
     format = "gif"
 
@@ -243,7 +243,7 @@ class Gif(ImageFile):
         )
 
     def _stored(self, file: IO[bytes], part: _Part) -> tuple[Array, Array]:
-        """A frame's indices and palette. Pillow gets it as a file of its own."""
+        """Decodes a frame's indices and palette, by giving it to Pillow as a GIF of its own."""
         file.seek(part.start)
         body = file.read(part.end - part.start)
         image = GifImageFile(
@@ -253,7 +253,7 @@ class Gif(ImageFile):
         return samples_of(image), colours
 
     def _composed(self) -> Iterator[Array]:
-        """RGBA as FFmpeg shows it. Pillow loses transparency that the first frame lacks."""
+        """Composes RGBA frames as FFmpeg does. Pillow would lose transparency that the first one lacks."""
         outline = self._outline
         background = outline.screen[7:][3 * outline.screen[5] :][:3].ljust(3, b"\0") + b"\xff"
 
@@ -293,7 +293,7 @@ class Gif(ImageFile):
             own, counts = np.unique(keys, return_counts=True)
             needed, room = np.union1d(own, hidden), 256
             if len(needed) > room and before is not None:
-                # Only what changes is painted. Room stays for pixels that the frame before had restored.
+                # Only changed pixels are stored. Entries stay free for pixels restored in the frame before.
                 needed, room = np.union1d(keys[keys != before], hidden), _CROWDED_PALETTE
             wanted = dict.fromkeys(chain(needed.tolist(), own[np.argsort(-counts)].tolist(), spare.tolist()))
             every.append(
@@ -303,7 +303,7 @@ class Gif(ImageFile):
         return every
 
     def lossless_extension(self) -> str:
-        """Frames that build up more than 256 colours may not fit in a GIF once they are changed."""
+        """Chooses PNG if a composed frame has over 256 colours, since its repair may not fit a GIF."""
         return ".png" if self.is_clip and any(len(colours.own) > 256 for colours in self._colours) else ".gif"
 
     def quantise(self, frame: Frame, index: int, format: str) -> Frame:

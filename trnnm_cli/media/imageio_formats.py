@@ -1,4 +1,4 @@
-"""The further picture formats, which are read through imageio and written as PNG or TIFF."""
+"""Reads JPEG 2000, AVIF, HEIC, DICOM, EXR, camera raw and rarer formats through imageio. None is written."""
 
 import re
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ _LIKELY_RATIO = 20_000
 
 
 class ImageioFile(ImageFile):
-    """imageio is given an open file and a named plugin, so no name is ever taken for an address."""
+    """Gives imageio an open file and a named plugin, so that no file name is taken for a URL."""
 
     format = "further"
 
@@ -44,7 +44,7 @@ class ImageioFile(ImageFile):
         channels = first.shape[2]
         colour: Any = "cmyk" if self._mode == "CMYK" else "grey" if channels < 3 else "rgb"
         has_alpha = channels in (2, 4) and colour != "cmyk"
-        # A deep JPEG 2000 holds measurements as a rule, which are not to be stretched to the output's depth.
+        # A JPEG 2000 of over 8 bits usually holds measurements, which must keep their values.
         is_stretched = self._peak() and self._kind != "JPEG2000"
         value_range = (0, self._peak()) if is_stretched else range_of(first.dtype)
         sample_format = SampleFormat(colour, has_alpha, value_range, lossy=self._kind in _LOSSY)
@@ -112,7 +112,7 @@ class ImageioFile(ImageFile):
         return any(re.search(r"16|BC6", str(tile.args and tile.args[:2])) for tile in image.tile)
 
     def _peak(self) -> int:
-        """The greatest value, where it is not the type's."""
+        """Returns the greatest value of the file's bit depth, or 0 if the sample type's applies."""
         if self._kind == "AVIF" and (flags := re.search(rb"av1C..(.)", self.path.read_bytes(), re.DOTALL)):
             return {0x40: 1023, 0x60: 4095}.get(flags[1][0] & 0x60, 0)
         if self._kind == "JPEG2000" and (
@@ -167,13 +167,13 @@ class ImageioFile(ImageFile):
 
 
 def _dicom_frames(file: Any) -> Iterator[Array]:
-    """The stored values with pydicom, which also decompresses. imageio's own plugin applies the rescaling."""
+    """Yields the stored values through pydicom, or else the rescaled ones through imageio's own plugin."""
     if find_spec("pydicom"):
         is_grey = iio.improps(file, plugin="pydicom", index=0, raw=True).shape[2:] == ()
         file.seek(0)
         yield from iio.imiter(file, plugin="pydicom", raw=is_grey)
         return
-    # The plugin's public face would scan the folder, and run converters.
+    # The plugin's public interface would scan the folder and run external converters.
     plugin = import_module("imageio.plugins._dicom")
     try:
         dicom = plugin.SimpleDicomReader(file)

@@ -1,4 +1,4 @@
-"""The metadata that can pass from one picture format to another, and EXIF orientation."""
+"""Holds the metadata that can pass between picture formats, and applies EXIF orientation."""
 
 import io
 import re
@@ -47,20 +47,20 @@ class Metadata:
     text: dict[str, str] = field(default_factory=dict)
     photoshop: bytes = b""
     durations: tuple[float, ...] = ()
-    """Of each frame, in milliseconds."""
+    """The duration of each frame, in milliseconds."""
     plays: int = 0
     """How often an animation runs; 0 is for ever."""
     others: tuple[str, ...] = ()
-    """Names for whatever else the file holds, which only its own format can keep."""
+    """The names of the file's other metadata, which only its own format can keep."""
 
     def comment(self) -> bytes:
-        """All the text, for formats that have one field for it."""
+        """Joins all the text, for formats that have only one field for it."""
         plain = ("Comment", "Description")
         lines = (value if key in plain else f"{key}: {value}" for key, value in self.text.items())
         return "\n".join(lines).encode()
 
     def duration(self, index: int) -> float:
-        """How long to show a frame. Clips without timing run at 25 frames a second."""
+        """Returns a frame's duration in milliseconds. A clip without timing gets 25 frames a second."""
         return self.durations[min(index, len(self.durations) - 1)] if self.durations else 40.0
 
     @property
@@ -70,7 +70,7 @@ class Metadata:
         )
 
     def with_thumbnails_of(self, rgb: Array) -> Self:
-        """EXIF's thumbnail is drawn anew. Those in XMP and in Photoshop's data go."""
+        """Redraws the EXIF thumbnail from `rgb`, and removes the XMP and Photoshop thumbnails."""
         xmp, photoshop = _XMP_THUMBNAILS.sub(b"", self.xmp), _without_photoshop_thumbnails(self.photoshop)
         return replace(self, exif=_with_exif_thumbnail(self.exif, rgb), xmp=xmp, photoshop=photoshop)
 
@@ -89,7 +89,7 @@ class Metadata:
 
 
 def _exif_thumbnail(exif: bytes) -> tuple[int, int] | None:
-    """Where the entries with its offset and its length hold their values."""
+    """Returns the positions in `exif` of the thumbnail's offset and of its length, if it has a thumbnail."""
     order = "<" if exif.startswith(b"II") else ">"
     with suppress(struct.error, KeyError):
         (first,) = struct.unpack_from(f"{order}I", exif, 4)
@@ -135,18 +135,18 @@ def _without_photoshop_thumbnails(resources: bytes) -> bytes:
 
 
 def to_density(dpi: float) -> int:
-    """Pixels per metre."""
+    """Converts dots per inch to pixels per metre."""
     return round(dpi / 0.0254)
 
 
 def to_dpi(density: int) -> float:
-    """From pixels per metre, as the whole number that was meant if there is one."""
+    """Converts pixels per metre to dots per inch, preferring a whole number that gives the same density."""
     dpi = density * 0.0254
     return float(round(dpi)) if to_density(round(dpi)) == density else dpi
 
 
 def decode_text(raw: bytes) -> str:
-    """Text from a field whose encoding is not declared."""
+    """Decodes text of unknown encoding as UTF-8, or else as Latin-1."""
     try:
         return raw.rstrip(b"\0").decode()
     except UnicodeDecodeError:
@@ -162,7 +162,7 @@ def valid_orientation(value: object) -> int:
 
 
 def orientation_in(exif: bytes) -> int:
-    """The EXIF orientation. Like viewers, this takes broken EXIF for upright."""
+    """Returns the EXIF orientation. As in viewers, malformed EXIF counts as upright."""
     if not exif:
         return 1
     from PIL import Image

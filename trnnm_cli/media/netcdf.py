@@ -40,13 +40,13 @@ class _Variable:
 
 
 class _Dataset(ArrayFile):
-    """One of a file's named arrays."""
+    """Reads one of a file's named arrays under the CF conventions."""
 
     may_round = True
 
     @abstractmethod
     def variables(self) -> dict[str, _Variable]:
-        """By their paths, coordinates and all."""
+        """Returns all variables, including coordinates, by their paths."""
 
     def read_header(self) -> None:
         variables = self.variables()
@@ -79,7 +79,7 @@ class _Dataset(ArrayFile):
         self.limits.check_backing(self.name, size, self.path.stat().st_size * _LIKELY_RATIO)
 
     def _held(self, values: Array) -> Array:
-        """Those that a sample can hold, as it would."""
+        """Casts attribute values to the sample type, and drops those that do not fit."""
         with np.errstate(all="ignore"):
             held = values.astype(self.dtype)
             fits = (held == values) | (held.astype(self._stored) == values) | (self.dtype.kind == "f")
@@ -106,7 +106,7 @@ class Netcdf(_Dataset):
                     and dtype.itemsize > 1
                     and (default := one.get_fill_value()) is not None
                 ):
-                    attributes.setdefault("_FillValue", default)  # What was never written holds it.
+                    attributes.setdefault("_FillValue", default)  # Unwritten samples hold this value.
                 yield (
                     f"{group.path}/{name}".lstrip("/"),
                     _Variable(one.shape, dtype, one.dimensions, attributes),
@@ -159,12 +159,12 @@ class Hdf5(_Dataset):
 
 
 def _netcdf(path: Path, mode: str, name: str) -> Any:
-    """By an absolute path, which the library cannot take for an address."""
+    """Opens a NetCDF file by its absolute path, which the library cannot take for a URL."""
     return science_library("netCDF4", name).Dataset(path.absolute(), mode)
 
 
 def _check_classic(path: Path, model: str, variables: Mapping[str, _Variable]) -> None:
-    """The library takes what a truncated file lacks for zeros. SciPy's reader notices, but lacks CDF-5."""
+    """Refuses a truncated file, which netCDF4 would pad with zeros. SciPy notices, but cannot read CDF-5."""
     from scipy.io import netcdf_file
 
     if sum(math.prod(one.shape) * one.dtype.itemsize for one in variables.values()) > path.stat().st_size:
@@ -177,7 +177,7 @@ def _check_classic(path: Path, model: str, variables: Mapping[str, _Variable]) -
 
 
 def write(content: Content, frames: Iterator[Array], path: Path) -> Written:
-    """NetCDF-4, which is HDF5 too."""
+    """Writes a NetCDF-4 file, which is also valid HDF5."""
     data, letters = whole_array(frames, is_clip=content.is_clip)
     data = data.astype(np.float32) if data.dtype == np.float16 else data
     dimensions = [_DIMENSIONS[letter] for letter in letters]

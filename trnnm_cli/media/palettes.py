@@ -1,4 +1,4 @@
-"""Ways of storing pixels that cannot hold every colour: palettes, colour keys and bit fields."""
+"""Converts pixels to and from storage that cannot hold every colour: palettes, colour keys, bit fields."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -11,14 +11,14 @@ from trnnm_cli.media.colour import row_blocks
 
 
 class Coding(ABC):
-    """Maps between a file's codes and samples, both as (height, width, channels)."""
+    """Maps between a file's stored codes and samples, both as (height, width, channels)."""
 
     @abstractmethod
     def expand(self, codes: Array) -> Array: ...
 
     @abstractmethod
     def nearest(self, samples: Array) -> Array:
-        """The codes that come closest to the samples."""
+        """Returns the codes whose colours are closest to the samples."""
 
     def quantise(self, samples: Array) -> Array:
         quantised = np.empty_like(samples)
@@ -27,7 +27,7 @@ class Coding(ABC):
         return quantised
 
     def store(self, samples: Array, old_codes: Array) -> Array:
-        """Codes for the samples. Unchanged pixels keep theirs, even where two codes mean one colour."""
+        """Encodes samples. Unchanged pixels keep their codes, even where two codes mean one colour."""
         codes = old_codes.copy()
         for rows in row_blocks(samples):
             changed = (self.expand(old_codes[rows]) != samples[rows]).any(axis=2)
@@ -36,10 +36,10 @@ class Coding(ABC):
 
 
 class Palette(Coding):
-    """Indices into `colours`, which is (entries, channels) uint8."""
+    """Stores pixels as indices into `colours`, which is (entries, channels) uint8."""
 
     def __init__(self, colours: Array, reserved: Sequence[int] = ()) -> None:
-        """The `reserved` entries are given only to their exact colours."""
+        """Builds the lookup. A `reserved` entry is chosen only for its exact colour, never as nearest."""
         if len(colours) == 0:
             raise ValueError("the palette is empty")
         self.colours = colours
@@ -73,7 +73,7 @@ class Palette(Coding):
 
 
 class ColourKey(Coding):
-    """One colour stands for transparency, which is handed out as an alpha channel."""
+    """Stores transparency as one special colour, which is read as an alpha channel."""
 
     def __init__(self, key: Array, peak: int) -> None:
         self.key, self.peak = key, peak
@@ -90,7 +90,7 @@ class ColourKey(Coding):
 
 
 class BitFields(Coding):
-    """Channels of up to 8 bits packed into one word, handed out in the range 0..255."""
+    """Stores channels of up to 8 bits in one word. They are read in the range 0..255."""
 
     def __init__(self, masks: tuple[int, ...]) -> None:
         shifts = [(mask & -mask).bit_length() - 1 for mask in masks]
@@ -120,7 +120,7 @@ class BitFields(Coding):
 
 
 def colour_keys(samples: Array) -> Array:
-    """One number for each 8-bit pixel of up to four channels."""
+    """Packs each 8-bit pixel of up to four channels into one number."""
     padded = np.zeros((*samples.shape[:-1], 4), np.uint8)
     padded[..., : samples.shape[-1]] = samples
     return padded.view("<u4")[..., 0]
@@ -131,18 +131,18 @@ def key_colours(keys: Array, channels: int) -> Array:
 
 
 def differs(new: Array, old: Array) -> Mask:
-    """Where samples changed. NaN equals NaN."""
+    """Marks the samples that changed. NaN counts as equal to NaN."""
     changed: Mask = new != old
     return changed & ~(np.isnan(new) & np.isnan(old)) if new.dtype.kind == "f" else changed
 
 
 def pack_rows(values: Array, bits: int) -> Array:
-    """(height, count) values as rows of whole bytes, highest bits first."""
+    """Packs (height, count) values of `bits` bits into rows of whole bytes, highest bits first."""
     packed = imagecodecs.packints_encode(np.ascontiguousarray(values).ravel(), bits, runlen=values.shape[1])
     return np.frombuffer(packed, np.uint8).reshape(len(values), -1)
 
 
 def unpack_rows(rows: Array, bits: int, count: int) -> Array:
-    """The inverse of `pack_rows`, for 1, 2, 4 or 8 bits."""
+    """Reverses `pack_rows`, for 1, 2, 4 or 8 bits."""
     values = imagecodecs.packints_decode(rows.tobytes(), np.uint8, bits)
     return np.asarray(values).reshape(len(rows), -1)[:, :count]

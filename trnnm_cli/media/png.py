@@ -32,7 +32,7 @@ class _Picture:
 
 
 class Canvas:
-    """What a viewer holds between frames, as stored values. `clear` is a pixel that shows nothing."""
+    """Composes APNG frames as a viewer does, on stored values. `clear` is a transparent pixel."""
 
     def __init__(self, height: int, width: int, clear: Array, coding: Coding | None, *, alpha: bool) -> None:
         self._clear, self._coding, self._alpha = clear, coding, alpha
@@ -40,7 +40,7 @@ class Canvas:
         self._blank = True
 
     def draw(self, values: Array, control: Control) -> Array:
-        """The picture that this frame shows. The canvas is then ready for the next."""
+        """Returns the picture that a frame shows, and prepares the canvas for the next frame."""
         shown = self._shown(values, control)
         if control.dispose != _DISPOSE_TO_PREVIOUS:
             box = control.box
@@ -49,7 +49,7 @@ class Canvas:
         return shown
 
     def amend(self, values: Array, control: Control, wanted: Array) -> tuple[Array, Control]:
-        """Draws and returns the frame that shows `wanted` and is most like the given one."""
+        """Changes a stored frame as little as possible so that it shows `wanted`, then draws it."""
         wrong = (self._shown(values, control) != wanted).any(axis=2)
         if wrong.any():
             whole = np.tile(self._clear, (*wrong.shape, 1))
@@ -112,7 +112,7 @@ class Png(ImageFile):
         self._declare(shape, dtype, picture_format(channels, peak), len(self._pictures))
 
     def _choose_coding(self, palette: bytes, transparency: bytes) -> tuple[int, int]:
-        """Sets `coding`, and returns the number of channels and the peak of the samples."""
+        """Sets `coding`, and returns the number of channels and the greatest sample value."""
         header = self._header
         channels, peak = chunks.CHANNELS[header.colour_type], (1 << header.depth) - 1
         self._clear: Array = np.zeros(channels, np.uint8)
@@ -165,7 +165,7 @@ class Png(ImageFile):
         return self._blended_palette.expand(values) if self._blended_palette else values
 
     def _amended(self, frames: Iterator[Array], file: IO[bytes]) -> Iterator[tuple[Array, Control | None]]:
-        """The values to store for these samples, in frames that are placed and disposed of like the old."""
+        """Yields the values and control of each frame, keeping the old placement and disposal."""
         wanted = (to_stored(frame, self.orientation) for frame in frames)
         if coding := self.coding:
             wanted = (coding.store(new, old) for new, old in zip(wanted, self.decoded(), strict=True))
@@ -177,7 +177,7 @@ class Png(ImageFile):
                 yield values, picture.control
 
     def _renewed(self, chunk: Chunk, file: IO[bytes]) -> bytes:
-        """The chunk as it is, unless it holds a thumbnail that has been drawn anew or has gone."""
+        """Returns the chunk's bytes, rewritten only if a thumbnail in it was redrawn or removed."""
         if (old := from_chunks([(chunk.kind, chunk.body(file))])).has_thumbnails:
             fields: dict[str, Any] = {
                 name: getattr(self.metadata, name)

@@ -1,4 +1,4 @@
-"""PNG's container and its metadata. libpng gets only the pixels, so that it converts and drops nothing."""
+"""Reads and writes PNG's chunks. libpng gets only the pixels, so that it converts and drops nothing."""
 
 import io
 import struct
@@ -35,7 +35,7 @@ class Chunk(NamedTuple):
         return read_exactly(file, self.length + 12)
 
     def body(self, file: IO[bytes]) -> bytes:
-        """The contents. A wrong checksum is forgiven where the pixels do not depend on them."""
+        """Reads the chunk's data. A wrong checksum is an error only if the pixels depend on the chunk."""
         raw = self.raw(file)
         vital = self.kind[:1].isupper() or self.kind in (b"fdAT", b"fcTL")
         if vital and zlib.crc32(memoryview(raw)[4:-4]) != int.from_bytes(raw[-4:]):
@@ -57,7 +57,7 @@ class Header(NamedTuple):
 
 
 class Control(NamedTuple):
-    """Where and for how long a frame of an animation shows."""
+    """Says where and for how long a frame of an animation is shown (the fcTL chunk)."""
 
     width: int
     height: int
@@ -74,7 +74,7 @@ class Control(NamedTuple):
 
 
 def walk(file: IO[bytes]) -> Iterator[Chunk]:
-    """The chunks up to and including IEND, without reading their contents."""
+    """Yields the chunks up to and including IEND, without reading their data."""
     size, start, kind = file.seek(0, io.SEEK_END), len(SIGNATURE), b""
     while kind != b"IEND":
         file.seek(start)
@@ -93,7 +93,7 @@ def pack(kind: bytes, body: bytes) -> bytes:
 
 
 def decode(header: Header, parts: Iterable[bytes]) -> Array:
-    """The stored values as (height, width, channels), from the parts of their compressed stream."""
+    """Decompresses the data of IDAT chunks into stored values, as (height, width, channels)."""
     as_grey = header._replace(colour_type=GREY) if header.colour_type == INDEXED else header
     bare = io.BytesIO()
     bare.write(SIGNATURE + as_grey.chunk())
@@ -106,7 +106,7 @@ def decode(header: Header, parts: Iterable[bytes]) -> Array:
 
 
 def encode(header: Header, values: Array) -> Iterator[bytes]:
-    """The inverse of `decode`, never interlaced."""
+    """Compresses stored values into the data of IDAT chunks, without interlacing."""
     png = imagecodecs.PNG
     if header.depth < 8 or header.colour_type == INDEXED:
         # Packed rows are filtered exactly like rows of 8-bit grey.

@@ -16,7 +16,7 @@ _SNIFFED_BYTES = 1 << 16
 
 
 def sniff(path: Path, name: str) -> str | None:
-    """The picture format of a regular file that is not empty; None for any other content."""
+    """Returns a file's picture format, or None. Raises InputError for an empty file, pipe or device."""
     with reading(name):
         # Opening a pipe could block for ever, so look first.
         if not stat.S_ISREG(path.stat().st_mode):
@@ -37,7 +37,7 @@ def sniff(path: Path, name: str) -> str | None:
     ):
         # NetCDF-4 is HDF5 with conventions.
         return "hdf5" if format_named(path.suffix) == "hdf5" else "netcdf"
-    if head[128:132] == b"DICM" and format_named(path.suffix) != "tiff":  # Its preamble may pose as a TIFF's.
+    if head[128:132] == b"DICM" and format_named(path.suffix) != "tiff":  # DICOM may begin like a TIFF.
         return None
     return next((key for key, row in IMAGE_FORMATS.items() if re.match(row.signature, head, re.DOTALL)), None)
 

@@ -1,4 +1,4 @@
-"""A folder of pictures as the frames of one clip."""
+"""Reads and writes a folder of pictures as the frames of one clip."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -21,7 +21,7 @@ from trnnm_cli.media.source import ImageFile, Written
 
 
 class Sequence(ImageFile):
-    """Only the paths are held, so that memory does not grow with the number of frames."""
+    """Holds only the frames' paths, so that memory does not grow with their number."""
 
     format = "sequence"
 
@@ -97,7 +97,7 @@ class Sequence(ImageFile):
 
 
 def _is_frame(path: Path) -> bool:
-    """Pictures by content; also by name, so that a broken frame is an error and not a gap in the clip."""
+    """Recognises a picture by content or by name, so that a broken frame is an error and not a gap."""
     if path.name.startswith(".") or path.is_dir() or is_sidecar(path):
         return False
     if format_named(path.suffix) in IMAGE_FORMATS or path.suffix.lower() in FURTHER_EXTENSIONS:

@@ -116,18 +116,18 @@ def write(
 
 
 def _encode(samples: Array) -> bytes:
-    """One frame as a VP8L chunk."""
+    """Encodes one frame as a lossless (VP8L) chunk."""
     file = io.BytesIO()
     image = image_of(samples, "RGBA"[: samples.shape[2]])
     image.save(file, "WEBP", lossless=True, exact=True, quality=25, method=0)
     body = bytearray(dict(_chunks(file))[b"VP8L"])
     if samples.shape[2] == 4:
-        body[4] |= _ALPHA  # The encoder disowns an alpha channel that is opaque everywhere.
+        body[4] |= _ALPHA  # The encoder clears this flag if the alpha channel is opaque everywhere.
     return _pack(b"VP8L", bytes(body))
 
 
 def _chunks(file: IO[bytes], pixel_bytes: int = 2**32) -> Iterator[tuple[bytes, bytes]]:
-    """Each chunk's name and contents; of those that hold pixels, only the first `pixel_bytes`."""
+    """Yields each chunk's name and data. Chunks of pixels are cut to their first `pixel_bytes`."""
     size, start = file.seek(0, io.SEEK_END), 12
     file.seek(4)
     end = 8 + int.from_bytes(read_exactly(file, 4), "little")
@@ -141,7 +141,7 @@ def _chunks(file: IO[bytes], pixel_bytes: int = 2**32) -> Iterator[tuple[bytes, 
 
 
 def _canvas(kind: bytes, body: bytes) -> tuple[int, int, bool]:
-    """Height, width and whether there is alpha, from a file's first chunk."""
+    """Reads the height, the width and whether there is alpha from a file's first chunk."""
     if kind == b"VP8X":
         width, height = (int.from_bytes(body[start : start + 3], "little") + 1 for start in (4, 7))
         return height, width, bool(body[0] & _ALPHA)

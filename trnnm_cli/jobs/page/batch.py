@@ -1,4 +1,4 @@
-"""The page for a batch: failures first, then the worst estimates. Cheap to import."""
+"""Writes a batch's HTML page, with failures and the worst results first. Imports no numerical library."""
 
 from collections import Counter
 from collections.abc import Generator, Sequence
@@ -15,7 +15,7 @@ from trnnm_cli.jobs.page.document import as_text, draft_page, write_page
 from trnnm_cli.jobs.report import Report
 
 MOST_CARDS = 300
-"""Of each outcome, so that a flood of failures leaves room for the worst of the rest."""
+"""The most inputs shown for each outcome, so that many failures cannot crowd out the other results."""
 OUTCOMES = ("failed", "restored", "unchanged", "skipped")
 
 
@@ -49,7 +49,7 @@ def _outcome(report: Report) -> str:
 
 
 def _rank(report: Report) -> tuple[float, float, int, str]:
-    """A measured error counts in place of the estimate. A fill without either comes after those with one."""
+    """Sorts by falling error, measured or else estimated. Results with neither come last."""
     error = report.estimated_rse if report.rse is None else report.rse
     return -(error or 0), -(report.missing_rate or 0), -len(report.warnings), report.input
 

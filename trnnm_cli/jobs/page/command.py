@@ -1,4 +1,4 @@
-"""The words of a command that repeats a run. The page quotes them. Cheap to import."""
+"""Builds the command that repeats a run, as words that the page quotes. Imports no numerical library."""
 
 import os
 import re
@@ -19,7 +19,7 @@ LONGEST_STEM = 50
 
 
 def command_words(input: Path, options: Options, places: Mapping[str, Any]) -> list[str]:
-    """`places` are the options that say where things go, such as `output`, as keywords."""
+    """Returns the command's words. `places` holds the options that name outputs, such as `output`."""
     name = streams.shown(input)
     words = ["trnnm", "inpaint", f"./{name}" if name.startswith("-") and input != streams.STDIN else name]
     for key, value in (_needed(options) | {key: value for key, value in places.items() if value}).items():
@@ -35,7 +35,7 @@ def command_words(input: Path, options: Options, places: Mapping[str, Any]) -> l
 
 
 def without_marking(options: Options) -> Options:
-    """Without the options that a saved mask replaces, since it already holds their effect."""
+    """Removes the mask options whose effect a saved mask already holds."""
     old = options.mask
     kinds = {spec.kind for spec in old.protecting}
     still_used = {name: getattr(old, name) for name, users in USERS_OF.items() if kinds & set(users)}
@@ -43,7 +43,7 @@ def without_marking(options: Options) -> Options:
 
 
 def file_name(input: Path, options: Options, label: str, ending: str) -> str:
-    """A name that browsers save unchanged, and that no file which the run reads has."""
+    """Returns a name that browsers accept as it is, and that no mask or reference of this run has."""
     stem = re.sub(r"[^\w.-]+", "_", stem_of(input))[:LONGEST_STEM].strip("._-") or "input"
     taken = {path.name for path in options.side_inputs}
     names = (f"{stem}.{label}{number or ''}{ending}" for number in range(len(taken) + 1))
@@ -51,7 +51,7 @@ def file_name(input: Path, options: Options, label: str, ending: str) -> str:
 
 
 def _needed(options: Options) -> dict[str, Any]:
-    """The fewest keywords that give these options. Threads do not bear on the result."""
+    """Returns the fewest keywords that give these options. Threads do not affect the result."""
     keywords = options.keywords() | {"threads": None}
     wanted = Options.from_keywords(**keywords)
     for key in reversed(list(keywords)):

@@ -1,4 +1,4 @@
-"""A page as a file: its markup with the styles, scripts and data inlined. Cheap to import."""
+"""Writes an HTML page as one file, with styles, scripts and data inlined. Imports no numerical library."""
 
 import base64
 import hashlib
@@ -40,7 +40,7 @@ def draft_page(destination: Path, stack: ExitStack) -> Draft:
 
 
 def write_page(draft: Draft, kind: str, data: dict[str, Any]) -> None:
-    """Whatever comes from a file travels in `data`, which the scripts only ever show as text."""
+    """Writes the page. Text from the user's files goes only in `data`, which is never run as markup."""
     style, script = _asset("page.css"), "\n".join(map(_asset, SCRIPTS[kind]))
     data = data | {"shell": "powershell" if os.name == "nt" else "posix"}
     page = Template(_asset("frame.html")).substitute(

@@ -1,4 +1,4 @@
-"""The page for one input: what it shows, what it says it cannot, and the commands that it offers."""
+"""Writes the HTML page for one input, with its frames, masks, notes and the commands that repeat the run."""
 
 import zlib
 from collections.abc import Iterator, Mapping
@@ -17,7 +17,7 @@ from trnnm_cli.jobs.page.recorder import PreviewFrame, Recorder
 from trnnm_cli.media.colour import natural_range
 
 MASK_BYTES = 8 << 20
-"""Of all masks, compressed. Only noise-like masks of tens of millions of pixels come near it."""
+"""The limit on all masks together, compressed. Only noisy masks of tens of megapixels come near it."""
 CHANNEL_NAMES = {"grey": ["grey"], "rgb": "RGB", "yuv": "YUV", "cmyk": "CMYK", "lab": "Lab", "bands": ""}
 
 
@@ -29,7 +29,7 @@ def write_look(
     places: Mapping[str, Any],
     report: Mapping[str, Any],
 ) -> None:
-    """`report` has a report's keys, as far as they apply."""
+    """Writes the page. `report` holds those keys of a JSON report that apply to this run."""
     likenesses, sample_format = recorder.likenesses, recorder.source.sample_format
     masks = [zlib.compress(one.mask.tobytes()) for one in likenesses]
     has_masks = sum(map(len, masks)) <= MASK_BYTES
@@ -76,7 +76,10 @@ def _frame(likeness: PreviewFrame, sample_format: SampleFormat) -> dict[str, Any
 
 
 def _encoded(states: list[Array]) -> dict[str, Any]:
-    """Exact, and small: bytes by significance, each less the one before; "after" as its XOR with "before"."""
+    """Compresses the samples before and after the repair, without loss.
+
+    Bytes are grouped by significance. "Before" is delta-coded, and "after" is stored as its XOR with it.
+    """
     dtype = states[0].dtype
     kind = "u" if dtype.kind == "b" else dtype.kind
     dtype = np.dtype(f"<{kind}{np.clip(dtype.itemsize, 4, 8) if kind == 'f' else dtype.itemsize}")
@@ -103,7 +106,7 @@ def _left_out(recorder: Recorder, has_masks: bool) -> Iterator[str]:
 
 
 def _losses(recorder: Recorder, options: Options) -> Iterator[str]:
-    """The ways in which one PNG says less than the run knew."""
+    """Yields a warning for each thing that is lost when the run's mask is saved as one PNG."""
     if recorder.differs_by_frame:
         yield "The gaps differ between frames. One PNG gives every frame those of the frame on screen."
     if recorder.differs_by_channel:
@@ -115,7 +118,7 @@ def _losses(recorder: Recorder, options: Options) -> Iterator[str]:
 
 
 def _cautions(recorder: Recorder, input: Path, options: Options, places: Mapping[str, Any]) -> Iterator[str]:
-    """What the commands do not make plain."""
+    """Yields cautions about the commands that the page offers."""
     if any(map(streams.is_piped_input, [input, *options.side_inputs])) or places.get("output") == "-":
         yield "The run used a pipe; connect it again, or put a file's name in its place."
     if len({one.shape[:2] for one in recorder.likenesses}) > 1:

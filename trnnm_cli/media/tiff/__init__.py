@@ -1,1 +1,1 @@
-"""TIFF, BigTIFF and GeoTIFF."""
+"""Reads and writes TIFF, BigTIFF and GeoTIFF."""

@@ -54,14 +54,14 @@ def editing(tiff: TiffFile, path: Path) -> Iterator["TiffEditor"]:
 
 
 class TiffEditor:
-    """New strips and tiles wait in a spool, until `finish` knows how much room they all need."""
+    """Edits a copy of a TIFF. New strips and tiles wait in a temporary file until `finish` places them."""
 
     def __init__(self, old: TiffFile, new: IO[bytes], copy: TiffFile, spool: IO[bytes]) -> None:
         self._old, self._new, self.copy_to, self._spool = old.filehandle, new, copy, spool
         self.notes: dict[str, None] = {}
         self._pages = [page for family in families(old) for page in (family.page, *family.subfiles)]
         self._spooled: dict[int, dict[int, tuple[int, int]]] = {}
-        """By page offset and segment number: the place and length in the spool."""
+        """The offset and length in the spool of each new strip or tile, by page offset and number."""
         self._tags: dict[int, dict[int, Any]] = {}
         offsets = np.concatenate([np.fromiter(page.dataoffsets, np.uint64) for page in self._pages])
         # Some writers store equal strips or tiles once. Then none may be overwritten.
@@ -69,7 +69,7 @@ class TiffEditor:
         self._has_margins = _MARGINS_PROMISED in self._read(0, 512)
 
     def replace(self, page: TiffPage, codes: Any, changed: Any) -> bool:
-        """Stores `codes` in a page of the old file, and tells whether that changes it.
+        """Replaces a page's stored values with `codes`, and returns whether any changed.
 
         `changed` marks the pixels that differ from the page's own. Both may be arrays on disk.
         """
@@ -120,9 +120,9 @@ class TiffEditor:
                 self._overwrite(page, tags)
 
     def _trailing_segments(self) -> list[tuple[int, int, TiffPage, int]]:
-        """The offset, length, page and number of each strip or tile, in order, if they end the file.
+        """Lists each strip's or tile's offset, length, page and number, if together they end the file.
 
-        Such a file, as a cloud-optimised one is, can be read by ranges, and keeps that layout.
+        Such a file, like a cloud-optimised GeoTIFF, can be read by byte ranges, so its order is kept.
         """
         segments = [
             (offset, count, page, index)
@@ -205,7 +205,7 @@ def must_recode(page: TiffPage) -> bool:
 
 
 class _Space:
-    """Hands out the room that a page's old strips or tiles took, and then the end of the file."""
+    """Allocates the space that a page's old strips or tiles took, and then the end of the file."""
 
     def __init__(self, file: IO[bytes], free: Iterable[tuple[int, int]]) -> None:
         self._file = file
@@ -236,7 +236,7 @@ def _segment_size(page: TiffPage) -> tuple[int, int]:
 
 
 def segment_boxes(page: TiffPage) -> Iterator[tuple[slice, slice, slice]]:
-    """The rows, columns and channels of each strip or tile, in the file's order."""
+    """Yields the rows, columns and channels of each strip or tile, in the file's order."""
     height, width = _segment_size(page)
     depth = 1 if page.planarconfig == PLANARCONFIG.SEPARATE else page.samplesperpixel
     starts = (
@@ -249,7 +249,7 @@ def segment_boxes(page: TiffPage) -> Iterator[tuple[slice, slice, slice]]:
 
 
 def _parts(page: TiffPage, *, in_place: bool) -> Iterator[tuple[int, int, tuple[slice, slice, slice]]]:
-    """Each segment's number, the bytes to skip in it, and its box. A plain strip may be a whole picture."""
+    """Yields each strip's or tile's number, byte offset and box. Large uncompressed strips are split."""
     for index, (rows, columns, channels) in enumerate(segment_boxes(page)):
         if in_place and not page.is_tiled:
             row_bytes = -(-page.imagewidth * (channels.stop - channels.start) * page.bitspersample // 8)
@@ -290,7 +290,7 @@ def _encode(page: TiffPage, codes: Array) -> bytes:
 
 
 def _lerc(page: TiffPage, codes: Array) -> bytes:
-    """Without loss, whatever error the old segments allowed."""
+    """Encodes with LERC losslessly, whatever error the old strips or tiles allowed."""
     version, outer = page.tags.valueof(50674, (4, 0))[:2]
     valid = ~np.isnan(codes).all(axis=2) if codes.dtype.kind == "f" else None
     compression: Any = (None, "deflate", "zstd")[outer]

@@ -126,7 +126,7 @@ class Tiff(ImageFile):
         return None
 
     def decode(self) -> Iterator[Array]:
-        """Each page has its own palette, orientation and mask, so they are applied here."""
+        """Yields the frames with palette, orientation and mask applied, since each page has its own."""
         with self.path.open("rb") as file, opened(file) as tiff:
             every = list(families(tiff))
             for numbers in self._frame_pages:
@@ -202,7 +202,7 @@ class Tiff(ImageFile):
 
 
 def _common_format(pages: list[SampleFormat]) -> SampleFormat:
-    """What is true of every page."""
+    """Returns a sample format that describes every page."""
     first, spans = pages[0], [page.value_range for page in pages if page.value_range]
     return SampleFormat(
         first.colour if all(page.colour == first.colour for page in pages) else "bands",

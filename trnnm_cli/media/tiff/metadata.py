@@ -1,4 +1,4 @@
-"""TIFF tags to and from portable metadata."""
+"""Converts between TIFF tags and the metadata that other formats share."""
 
 import io
 import re
@@ -80,13 +80,13 @@ def _directories(tags: Image.Exif) -> dict[int, dict[int, Any]]:
 
 
 def renewed_tags(old: Metadata, new: Metadata) -> dict[int, Any]:
-    """Those from which a thumbnail has gone."""
+    """Returns the new values of the XMP and Photoshop tags whose thumbnails were removed."""
     pairs = {_XMP: (old.xmp, new.xmp), _PHOTOSHOP: (old.photoshop, new.photoshop)}
     return {code: after or b"\0" for code, (before, after) in pairs.items() if before != after}
 
 
 def renewed_statistics(page: TiffPage, old: Any, new: Any, nodata: float | None) -> dict[int, Any]:
-    """The tags that described the old samples. GDAL computes its own statistics again when asked."""
+    """Updates the minimum and maximum tags, and drops GDAL's statistics, which GDAL recomputes on demand."""
     tags: dict[int, Any] = {}
     if "STATISTICS_" in (text := page.tags.valueof(GDAL_METADATA, "")):
         tags[GDAL_METADATA] = re.sub(r'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>', "", text)
@@ -94,20 +94,20 @@ def renewed_statistics(page: TiffPage, old: Any, new: Any, nodata: float | None)
         if (stated := page.tags.valueof(code)) is not None:
             axes = (0, 1) if np.size(stated) == old.shape[2] > 1 else None
             before, after = (_extreme(one, nodata, pick, axes) for one in (old, new))
-            if np.array_equal(before, stated):  # Otherwise it gives the type's range, or one for display.
+            if np.array_equal(before, stated):  # Otherwise the tag is the type's or a display range.
                 tags[code] = np.ma.filled(after, 0).tolist()
     return tags
 
 
 def _extreme(codes: Any, nodata: float | None, pick: Any, axes: tuple[int, int] | None) -> Any:
-    """In bands, since `codes` may be an array on disk."""
+    """Finds the minimum or maximum a few rows at a time, since `codes` may be an array on disk."""
     parts = (codes[rows] for rows in bands(codes.shape[0], codes.shape[1] * codes.shape[2] * 8))
     found = [pick(np.ma.array(part, mask=~usable(part, nodata)), axes) for part in parts]
     return pick(np.ma.stack([np.ma.array(one, dtype=codes.dtype) for one in found]), 0)
 
 
 class NewTags:
-    """The tags for a new little-endian file.
+    """Builds the tags of a new little-endian TIFF.
 
     tifffile will not write the pointers to the EXIF and GPS directories, so each goes in under the
     unused code before its own, and `finish` puts it right.
@@ -144,7 +144,7 @@ class NewTags:
         for code, values in _directories(tags).items():
             directory = ImageFileDirectory_v2(header, group=code)
             directory.update(values)
-            directory.tobytes()  # Fails now, if it is going to.
+            directory.tobytes()  # A malformed directory must fail here, before writing starts.
             self._directories[code] = directory
             self.tags.append((code - 1, "Q" if big else "I", 1, 0, False))
 

@@ -1,4 +1,4 @@
-"""Brings a TIFF's smaller copies up to date. It goes row by row, so every array may be one on disk."""
+"""Updates a TIFF's overviews after a repair. It works row by row, so every array may be on disk."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,7 +13,7 @@ from trnnm_cli.media.colour import usable
 def refresh(
     overview: Any, touched: Any, full: Any, changed: Any, valid: Any, nodata: float | None, *, average: bool
 ) -> None:
-    """Takes anew from `full` the samples of `overview` that cover a change, and marks them in `touched`.
+    """Recomputes from `full` the samples of `overview` that cover a change, and marks them in `touched`.
 
     `valid` is the full picture's mask band, or None.
     """
@@ -37,9 +37,9 @@ def validate(mask: Any, touched: Any, filled: Any, level: int) -> None:
 
 
 def _covering(shape: tuple[int, ...], changed: Any) -> Iterator[tuple[slice, slice, Mask, Mask, Array]]:
-    """Each reduced row that covers a change, and the full rows that it stands for.
+    """Yields each overview row that covers a change, and the full-size rows under it.
 
-    With them come its pixels that do, the full columns that those stand for, and how many each does.
+    Then follow a mask of its affected pixels, a mask of the columns under those, and each pixel's width.
     """
     rows, columns = (np.arange(shape[axis] + 1) * changed.shape[axis] // shape[axis] for axis in (0, 1))
     widths = np.diff(columns)

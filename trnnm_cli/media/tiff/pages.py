@@ -1,4 +1,4 @@
-"""The pages of a TIFF file: which belong together, what their samples mean, and their raw entries."""
+"""Groups a TIFF's pages, decodes their samples, and reads and edits their raw tag entries."""
 
 import math
 import mmap
@@ -45,14 +45,14 @@ _COLOURS: dict[int, Literal["grey", "rgb", "yuv", "cmyk", "lab"]] = {
 
 @contextmanager
 def opened(file: IO[bytes]) -> Iterator[TiffFile]:
-    """The file as plain pages, without the shortcuts that tifffile takes for some microscopes."""
+    """Opens a TIFF as plain pages, without the shortcuts that tifffile takes for some microscopes."""
     with TiffFile(file, is_lsm=False, is_ndpi=False, is_scanimage=False, _multifile=False) as tiff:
         yield tiff
 
 
 @dataclass
 class Family:
-    """A full picture, with its overviews and validity masks."""
+    """Groups a full-size page with its overviews and validity masks."""
 
     page: TiffPage
     subfiles: list[TiffPage] = field(default_factory=list)
@@ -82,21 +82,21 @@ def families(tiff: TiffFile) -> Iterator[Family]:
 
 
 def decodes_to_rgb(page: TiffPage) -> bool:
-    """JPEG's decoder turns YCbCr into RGB, and libtiff does where chroma is subsampled."""
+    """Tells whether a YCbCr page decodes to RGB, as it does with JPEG or with subsampled chroma."""
     contiguous = page.planarconfig == PLANARCONFIG.CONTIG
     is_jpeg = page.compression in JPEG_COMPRESSIONS
     return page.photometric == PHOTOMETRIC.YCBCR and (contiguous if is_jpeg else page.is_subsampled)
 
 
 def needs_libtiff(page: TiffPage) -> bool:
-    """tifffile lacks these, or reads some valid files otherwise than libtiff does, as with fax."""
+    """Tells whether tifffile cannot decode the page, or may decode it unlike libtiff, as with fax."""
     return page.compression in _LIBTIFF_COMPRESSIONS or (
         decodes_to_rgb(page) and page.compression not in JPEG_COMPRESSIONS
     )
 
 
 def read_codes(page: TiffPage) -> Array:
-    """The stored values as (height, width, channels)."""
+    """Decodes a page's stored values as (height, width, channels)."""
     if needs_libtiff(page):
         with mmap.mmap(page.parent.filehandle.fileno(), 0, access=mmap.ACCESS_READ) as data:
             values = imagecodecs.tiff_decode(cast(bytes, data), page.index, asrgb=decodes_to_rgb(page))
@@ -124,7 +124,7 @@ def grid_of(page: TiffPage) -> Grid | None:
 
 
 def channel_pages(tiff: TiffFile, count: int, selection: Selection) -> list[list[int]] | None:
-    """The numbers of each frame's pages, where ImageJ, OME or the user says that channels are pages."""
+    """Returns each frame's page numbers, if ImageJ, OME or --axes says that each channel is a page."""
     if selection.axes and not selection.is_lenient:
         shape = tiff.series[0].shape if len(tiff.series) == 1 else (count, *tiff.pages.first.shape)
         axes = Axes.given(selection.axes, shape)
@@ -163,7 +163,7 @@ class Meaning:
         self.stored_nodata = nodata = read_nodata(page.tags.valueof(NODATA_TAG), self.dtype)
         has_table = page.colormap is not None and self.channels == 1  # GDAL heeds it in a grey page too.
         self.is_linear = not has_table and page.photometric != PHOTOMETRIC.CIELAB
-        """Stored values can be averaged."""
+        """Whether it is meaningful to average the stored values."""
         self._flip: Array | None = None
         if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None and self.channels == 1:
             nodata = sidecars.nodata_by_band(self.dtype).get(0, nodata)
@@ -211,7 +211,7 @@ def _checked_dtype(page: TiffPage) -> np.dtype[Any]:
 
 
 def _palette(colormap: Array, nodata: float | None) -> tuple[Palette, float | None]:
-    """The nodata entry gets a grey level that no other entry uses, and which then stands for nodata."""
+    """Returns the palette and nodata value. The nodata entry gets a grey level that no other entry uses."""
     colours = (colormap.T >> 8 if colormap.max() > 255 else colormap.T).astype(np.uint8)
     if nodata is None or not 0 <= nodata < len(colours):
         return Palette(colours), None
@@ -227,7 +227,7 @@ def _palette(colormap: Array, nodata: float | None) -> tuple[Palette, float | No
 
 
 def check_complete(file: IO[bytes], page: TiffPage, *, last: bool) -> None:
-    """tifffile skips the tags and pages that lie past the end of a truncated file."""
+    """Refuses a truncated file, whose missing tags and pages tifffile would silently skip."""
     entries, following = _read(file, page)
     order = page.parent.byteorder
     for entry in entries:
@@ -253,7 +253,7 @@ def remove_tags(file: IO[bytes], page: TiffPage, codes: Collection[int]) -> None
 
 
 def _read(file: IO[bytes], page: TiffPage) -> tuple[list[bytes], bytes]:
-    """The page's entries, and the offset of the next page."""
+    """Reads a page's raw tag entries, and the offset of the next page."""
     layout = page.parent.tiff
     file.seek(page.offset)
     (count,) = struct.unpack(layout.tagnoformat, read_exactly(file, layout.tagnosize))

@@ -1,4 +1,4 @@
-"""Puts a repair into a TIFF's page and all that follows from it, from memory or area by area."""
+"""Writes a repair into a TIFF page and its mask, overviews and statistics, whole or area by area."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,7 +17,7 @@ from trnnm_cli.media.tiff.pages import Family, Meaning, families
 
 STALE_THUMBNAIL = "A thumbnail in the TIFF still shows the picture before its repair."
 Change = tuple[Any, Any]
-"""New codes, and the pixels in which they differ from the old. Both may be arrays on disk."""
+"""A page's new stored values, and a mask of the pixels that changed. Both may be arrays on disk."""
 
 
 def store(
@@ -30,7 +30,7 @@ def store(
     load: Callable[[TiffPage], Any],
     zeros: Callable[[tuple[int, ...], Any], Any],
 ) -> Iterator[TiffPage]:
-    """Yields the outdated pages that are no overviews, such as thumbnails."""
+    """Stores a repair, and yields the outdated pages that it cannot update, such as thumbnails."""
     (codes, changed), (valid, filled) = picture, mask or (None, None)
     if has_changed := editor.replace(family.page, codes, changed):
         editor.retag(family.page, renewed_statistics(family.page, old, codes, meaning.stored_nodata))
@@ -53,7 +53,7 @@ def store(
 
 
 def validated(valid: Array, samples: Array, changed: Mask, page: TiffPage) -> Array:
-    """A mask band's codes, with what was filled made valid."""
+    """Returns the mask band's values with the filled pixels marked valid."""
     filled = ~np.ma.getmaskarray(samples).all(2, keepdims=True) if np.ma.isMaskedArray(samples) else changed
     return np.where((valid == 0) & filled, valid.dtype.type(_level(page)), valid)
 
@@ -63,7 +63,7 @@ def _level(mask: TiffPage) -> int:
 
 
 class TiffRaster(Raster):
-    """Each page is unpacked to disk once. A strip is as wide as the picture, so a block would need many."""
+    """Reads a TIFF by area. Pages are first unpacked to disk, since a block would cross many wide strips."""
 
     def __init__(
         self,

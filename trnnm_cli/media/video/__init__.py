@@ -1,1 +1,1 @@
-"""Video files. PyAV decodes and encodes the frames; the ffmpeg program carries the other tracks across."""
+"""Reads and writes video. PyAV decodes and encodes the frames; the ffmpeg program copies other tracks."""

@@ -1,4 +1,4 @@
-"""When each frame is shown, and the repair of a recording's clock where it jumps."""
+"""Keeps the frames' timestamps, and repairs them where a recording's clock jumps."""
 
 from array import array
 from bisect import bisect_right
@@ -13,13 +13,13 @@ from av.container import InputContainer
 DEFAULT_RATE = Fraction(25)
 MILLISECOND = Fraction(1, 1000)
 LONGEST_LOSS = 2
-"""Seconds. Up to this, a gap in the clock is lost frames. A longer one is a jump, and is closed."""
-_ZERO_DELAY = 100  # What browsers make of an animation frame without a delay, in milliseconds.
+"""A gap of up to this many seconds counts as lost frames. A longer one is a clock jump, and is closed."""
+_ZERO_DELAY = 100  # Browsers show a frame without a delay for this many milliseconds.
 _STEADY = 0.7  # the share of equal steps that shows a constant frame rate
 
 
 class Timeline:
-    """The frames' start times so far, at eight bytes each. Beyond those, frames follow at a steady rate."""
+    """Stores the start times read so far, at eight bytes each. Later frames follow at a steady rate."""
 
     def __init__(self, time_base: Fraction, rate: Fraction) -> None:
         self.time_base, self.rate = time_base, rate
@@ -47,7 +47,7 @@ class Timeline:
         self._last_duration = duration if duration > 0 else max(1, round(1 / self.rate / self.time_base))
 
     def start(self, index: int) -> Fraction:
-        """In seconds. One past the last frame gives the end of the clip."""
+        """Returns a frame's start in seconds. One past the last frame gives the end of the clip."""
         if index < len(self):
             return self._starts[index] * self.time_base
         end = self._starts[-1] + self._last_duration if self._starts else 0
@@ -56,7 +56,7 @@ class Timeline:
 
 @dataclass
 class _Stretch:
-    """Packets of one track between two jumps. Times are in seconds."""
+    """Spans the packets of one track between two clock jumps. Times are in seconds."""
 
     first_packet: int
     position: int
@@ -69,16 +69,16 @@ class _Stretch:
 class _Track:
     stretches: list[_Stretch] = field(default_factory=list)
     steps: "array[int]" = field(default_factory=lambda: array("q"))
-    """From each packet's decoding time to the next, within a stretch."""
+    """The differences between successive decoding times, except across jumps."""
     packets: int = 0
     last: int | None = None
     has_losses: bool = False
 
 
 class RecordingClock:
-    """One pass over the packets of a broadcast or tape recording, whose clock may restart or leap.
+    """Finds where the clock of a broadcast or tape recording jumps, in one pass over its packets.
 
-    The picture is joined up at each jump, and the other tracks move with the picture that they came with.
+    The video track is joined at each jump, and the other tracks shift with the video recorded with them.
     """
 
     def __init__(self, container: InputContainer, video: int) -> None:
@@ -100,20 +100,20 @@ class RecordingClock:
         self.jumps = [
             float(one.start + one.shift - picture.stretches[0].start) for one in picture.stretches[1:]
         ]
-        """Seconds into the repaired clip."""
+        """The time of each jump, in seconds into the repaired clip."""
         step = int(np.median(picture.steps or [0]))
         is_steady = np.mean(np.abs(np.subtract(picture.steps or [0], step)) <= step // 10) >= _STEADY
         self.step = step if is_steady else 0
-        """Between packets of the picture, in its time base; 0 if the rate varies."""
+        """The interval between video packets, in the track's time base; 0 if the rate varies."""
 
     def shift(self, stream: int, packet: int) -> Fraction:
-        """The seconds to add to the packet with this number."""
+        """Returns the seconds to add to the timestamps of a track's packet with this number."""
         stretches = self._tracks[stream].stretches
         index = bisect_right(stretches, packet, key=lambda stretch: stretch.first_packet) - 1
         return stretches[max(index, 0)].shift if stretches else Fraction(0)
 
     def ffmpeg_options(self) -> Iterator[str]:
-        """Those that make the ffmpeg program shift the packets alike as it reads them."""
+        """Yields the options that make the ffmpeg program apply the same shifts as it reads."""
         for stream, track in self._tracks.items():
             ends = [*(stretch.first_packet - 1 for stretch in track.stretches[1:]), track.packets]
             terms = "".join(
@@ -143,6 +143,6 @@ class RecordingClock:
 
 
 def _distance(sound: _Stretch, picture: _Stretch) -> tuple[bool, int]:
-    """Sound belongs to the nearest picture in the file whose times it shares."""
+    """Ranks a video segment for a sound segment: by whether their times overlap, then by file position."""
     apart = sound.start > picture.end + LONGEST_LOSS or sound.end < picture.start - LONGEST_LOSS
     return apart, abs(sound.position - picture.position)

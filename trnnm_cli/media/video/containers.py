@@ -1,4 +1,4 @@
-"""Opens the containers that are read, and tells whole files from truncated ones.
+"""Recognises and opens video containers, and detects truncated files.
 
 FFmpeg takes most truncated files for shorter ones, and declared durations are often absent or count
 other tracks. The lengths that a container gives its own parts are reliable, so those are checked.
@@ -16,7 +16,7 @@ import av
 from av.container import InputContainer
 
 FREE_RUNNING = ("mpegts", "mpeg")
-"""Their clock is the broadcaster's, and may jump."""
+"""The containers whose clock is the broadcaster's, and may jump."""
 RECORDINGS = (*FREE_RUNNING, "dv", "mxf", "asf", "flv")
 # PyAV 19 has no such argument, and never fails on a tag's encoding.
 _LENIENT_TAGS: dict[str, Any] = {"metadata_errors": "replace"} if av.__version__.startswith("18.") else {}
@@ -38,7 +38,7 @@ class Structure:
 
 
 def examine(file: BinaryIO) -> Structure | None:
-    """None if the file is not in a video container that we know."""
+    """Identifies a video container and checks that it is complete. Returns None for any other file."""
     head = file.read(2048)
     size = file.seek(0, os.SEEK_END)
 
@@ -60,7 +60,7 @@ def examine(file: BinaryIO) -> Structure | None:
     # FFmpeg's probe passes over a short transport stream that starts inside a packet.
     if any(head[start::packet].startswith(b"G" * 8) for packet in (188, 192, 204) for start in range(packet)):
         return Structure("mpegts", "mkv", True)
-    # Without a name, so that the content alone decides; no other format may open a file or an address.
+    # Probe without a name, so that only the content decides. Other demuxers might open files or URLs.
     start = io.BytesIO(read(0, _PROBED_BYTES))
     with (
         suppress(av.FFmpegError),
@@ -82,7 +82,7 @@ Read = Callable[[int, int], bytes]
 
 
 def _whole_matroska(read: Read, size: int) -> bool:
-    """Steps into the segment and its clusters, whose lengths a stream written to a pipe leaves open."""
+    """Checks each element's length, also inside the segment and clusters, whose own lengths may be unset."""
     position, end = 0, size
     while position < end:
         head = read(position, 12)

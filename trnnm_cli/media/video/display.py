@@ -1,4 +1,4 @@
-"""What a player needs, beside the samples, to show a video as it was meant."""
+"""Reads the tags that tell a player how to show a video: colour, aspect, rotation, interlacing and HDR."""
 
 import struct
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ _UNCOPIED_SIDE_DATA = {
 
 @dataclass(frozen=True)
 class Orientation:
-    """The turns and mirrorings from a stored frame to the displayed one, in this order."""
+    """Turns a stored frame into the displayed one by a transposition and two flips, in this order."""
 
     transpose: bool = False
     flip_rows: bool = False
@@ -39,7 +39,7 @@ class Orientation:
 
     @classmethod
     def of(cls, matrix: tuple[int, ...] | None) -> Self:
-        """From a display matrix, which sends (x, y) to (ax + cy, bx + dy), at the nearest right angle."""
+        """Rounds a display matrix, which sends (x, y) to (ax + cy, bx + dy), to a right angle."""
         if matrix is None:
             return cls()
         a, b, _, c, d = matrix[:5]
@@ -52,7 +52,7 @@ class Orientation:
         return tuple(self._transpose(self._flip(plane)) for plane in frame)
 
     def chroma_grid(self, size: tuple[int, int], step: tuple[int, int], *, interlaced: bool) -> ChromaGrid:
-        """As displayed, for a stored size and subsampling."""
+        """Returns the displayed chroma grid for a stored frame size and subsampling."""
         rows, columns = (-size[0] % step[0], -size[1] % step[1])[:: -1 if self.transpose else 1]
         axis = int(self.transpose) if interlaced else None
         return ChromaGrid(rows * self.flip_rows, columns * self.flip_columns, axis)
@@ -74,7 +74,7 @@ class DisplayTags:
     field_order: str | None = None
     display_matrix: tuple[int, ...] | None = None
     mastering_display: str | None = None
-    """In the notation that ffmpeg and x265 share, like `light_level`."""
+    """HDR metadata in the notation that ffmpeg and x265 share, as is `light_level`."""
     light_level: str | None = None
     extras: tuple[str, ...] = ()
     """The names of side data that we have no way to write."""
@@ -106,11 +106,11 @@ class DisplayTags:
 
     @property
     def first_field(self) -> str | None:
-        """Top ("tff") or bottom ("bff"), if the video is interlaced."""
+        """Returns "tff" (top field first) or "bff" (bottom field first), or None if not interlaced."""
         return {"tt": "tff", "tb": "tff", "bb": "bff", "bt": "bff"}.get(self.field_order or "")
 
     def convert(self, picture: av.VideoFrame, format: str, target: "DisplayTags") -> av.VideoFrame:
-        """A picture with this display, in another pixel format and with the target's matrix and range."""
+        """Converts a picture with these tags to another pixel format, and to `target`'s matrix and range."""
         picture.colorspace = self.colour_matrix if self.colour_matrix in _CONVERTIBLE_MATRICES else BT709
         picture.color_range = self.colour_range
         from_rgb = picture.format.is_rgb
@@ -138,7 +138,7 @@ def _field_order(stream: av.VideoStream, first: av.VideoFrame) -> str | None:
 
 
 def one_filter(sample: av.VideoFrame, name: str, arguments: str) -> Graph:
-    """A graph that applies one of FFmpeg's filters to pictures like `sample`."""
+    """Builds a graph that applies one FFmpeg filter to pictures like `sample`."""
     graph = Graph()
     graph.threads = 1
     source = graph.add_buffer(None, sample.width, sample.height, sample.format, time_base=Fraction(1))

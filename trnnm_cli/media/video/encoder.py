@@ -26,7 +26,7 @@ _MP4 = ("mkv", "mp4", "mov")
 _DEFAULTS = {"mkv": "ffv1", "mp4": "h264", "mov": "h264", "avi": "h264", "webm": "vp9"}
 _HDR_DEFAULTS = {"mp4": "hevc", "mov": "hevc", "webm": "av1"}  # HDR shows bands at 8 bits.
 _STANDARD_DEFINITION = 576  # Players guess the matrix of an untagged video from its height.
-# Fixed, because the lossy encoders' output and memory depend on it.
+# The number of threads is fixed, because the lossy encoders' output and memory depend on it.
 _THREADS = 4
 
 
@@ -40,14 +40,14 @@ class Codec:
     default_crf: int | None = None
     max_bits: int = 8
     needs_even_size: bool = False
-    """When chroma is subsampled."""
+    """Whether the width and height must be even when chroma is subsampled."""
 
     @property
     def is_lossless(self) -> bool:
         return self.name == "ffv1"
 
     def layout_for(self, source: PixelFormat, height: int, width: int) -> PixelFormat:
-        """The source's own layout if the codec is lossless, else the nearest that players decode."""
+        """Keeps the source's pixel format if lossless, and else picks the nearest that players decode."""
         if self.is_lossless:
             return source
         if self.name == "prores":
@@ -105,14 +105,14 @@ class EncodingPlan:
     crf: int | None
     timeline: Timeline
     height: int
-    """As stored, like `width`."""
+    """The height as stored, before any rotation. The same holds for `width`."""
     width: int
     source_layout: PixelFormat
     source_display: DisplayTags
     layout: PixelFormat
     display: DisplayTags
     gain: float
-    """Stretches samples whose greatest value is not that of a bit depth."""
+    """The factor that stretches the samples to the full range of the video's bit depth."""
     notes: tuple[str, ...]
     chroma_siting: str | None = None
 
@@ -123,7 +123,7 @@ class EncodingPlan:
         return MILLISECOND if self.format in ("mkv", "webm") else self.timeline.time_base
 
     def picture(self, frame: Frame) -> av.VideoFrame:
-        """An upright frame, ready for the encoder."""
+        """Converts an upright frame to the orientation and pixel format that the encoder takes."""
         frame = self.display.orientation.stored(frame)
         if self.gain != 1:
             frame = (np.rint(frame[0] * self.gain),)
@@ -233,7 +233,7 @@ def _as_yuv(display: DisplayTags, height: int) -> DisplayTags:
 
 
 def carrier(plan: EncodingPlan) -> str:
-    """The container of that stream. It goes through a pipe, and must keep the output's time base."""
+    """Chooses the container in which the video is piped to ffmpeg. It must keep the output's time base."""
     if plan.format in ("mkv", "webm"):
         return "matroska"
     return "mov" if plan.format == "mov" else "mp4"
@@ -254,7 +254,7 @@ def check_encoder(plan: EncodingPlan) -> None:
 
 
 class Encoder:
-    """The stream's clock starts at zero, on the first frame."""
+    """Encodes frames into a video stream whose clock starts at zero on the first frame."""
 
     def __init__(self, plan: EncodingPlan, sink: Any) -> None:
         self._plan = plan
@@ -331,6 +331,6 @@ def _configure(context: av.VideoCodecContext, plan: EncodingPlan) -> None:
 
 
 def _splits_cleanly(plan: EncodingPlan) -> bool:
-    """FFV1 version 3 works on slices in parallel, but refuses some sizes and loses chroma at others."""
+    """Tells whether the size suits FFV1 version 3, which is parallel but fails or loses chroma at some."""
     sides = zip((plan.height, plan.width), plan.layout.chroma_step, strict=True)
     return all(side >= 16 and step <= 2 and side % step == 0 for side, step in sides)

@@ -19,7 +19,7 @@ _STORAGE_ERRORS = {256 - code: code for code in (errno.ENOSPC, errno.EDQUOT, err
 
 
 class Run:
-    """A running ffmpeg. It is also the file object through which PyAV feeds it."""
+    """Wraps a running ffmpeg, and acts as the file object through which PyAV feeds it."""
 
     def __init__(self, process: Popen[bytes], log: IO[bytes]) -> None:
         self._process, self._log = process, log

@@ -1,4 +1,4 @@
-"""The ffmpeg command that joins the restored video with the source's audio, subtitles, chapters and tags."""
+"""Builds the ffmpeg command that joins restored video to the source's audio, subtitles, chapters and tags."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -41,7 +41,7 @@ _SUBTITLES = {
     "webm": ({"webvtt"}, "webvtt"),
 }
 _AUDIO_FILTERS = {
-    "libopus": "aformat=channel_layouts=mono|stereo|3.0|quad|5.0|5.1|6.1|7.1",  # It takes no others.
+    "libopus": "aformat=channel_layouts=mono|stereo|3.0|quad|5.0|5.1|6.1|7.1",  # Opus takes no others.
     "pcm_s16le": "aresample=async=1:first_pts=0",  # AVI has no start times, so pad or cut to stay in sync.
 }
 _PAD_GAPS = "aresample=async=1:min_hard_comp=0.01"
@@ -63,7 +63,7 @@ _TECHNICAL_TAGS = (
 
 @dataclass
 class Tracks:
-    """Options for an ffmpeg whose input 0 is the restored video and input 1 the source."""
+    """Collects the options for an ffmpeg whose input 0 is the restored video and input 1 the source."""
 
     options: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -145,7 +145,7 @@ def _starts_with_video(stream: Stream, source: VideoSource) -> bool:
 
 
 def _codec_for(stream: Stream, name: str | None, format: str, *, at_home: bool) -> str | None:
-    """An encoder's name, "copy", or None if the track has to go."""
+    """Returns an encoder's name, "copy", or None if the track must be left out."""
     if stream.type == "attachment":
         return "copy" if format == "mkv" else None
     if name is None or stream.type not in ("audio", "subtitle", "video"):
@@ -157,7 +157,7 @@ def _codec_for(stream: Stream, name: str | None, format: str, *, at_home: bool) 
         return "copy" if fits else None
     if isinstance(stream, AudioStream):
         expected, fallback = _AUDIO[format]
-        if not stream.codec_context.sample_rate:  # Announced in a transport stream, but never sent.
+        if not stream.codec_context.sample_rate:  # The track was announced, but never sent.
             return None
         return "copy" if at_home or name in expected else fallback
     expected_subtitles, text_fallback = _SUBTITLES[format]
@@ -165,9 +165,9 @@ def _codec_for(stream: Stream, name: str | None, format: str, *, at_home: bool) 
 
 
 def _is_rebuilt(stream: Stream, container: InputContainer) -> bool:
-    """MP4 has chapters and the timecode as tracks. They cross as chapters and as a tag.
+    """Tells whether a data track need not be copied.
 
-    A DVD's navigation packets index the old file only.
+    MP4's chapter and timecode tracks are rebuilt from metadata. DVD navigation indexes only the old file.
     """
     holds_chapters = stream.type == "data" and stream.name == "bin_data" and bool(container.chapters())
     return holds_chapters or (
@@ -176,7 +176,7 @@ def _is_rebuilt(stream: Stream, container: InputContainer) -> bool:
 
 
 def _attach(tracks: Tracks, cover: Stream, container: InputContainer, index: int, scratch: Path) -> None:
-    """A cover that is copied into Matroska turns into a video track, so it is attached as a file."""
+    """Attaches a cover picture as a file, since Matroska would turn a copied one into a video track."""
     kind = cover.codec_context.name.replace("mjpeg", "jpeg")
     path = scratch / f"cover-{index}.{kind}"
     path.write_bytes(bytes(next(container.demux(cover))))
@@ -187,7 +187,7 @@ def _attach(tracks: Tracks, cover: Stream, container: InputContainer, index: int
 
 
 def mux_command(source: Source, plan: EncodingPlan, origin: Fraction, path: Path) -> tuple[list[str], Tracks]:
-    """The restored video comes on stdin, starting at zero; `origin` is its start on the source's clock."""
+    """Builds the command. The video comes on stdin from time 0, which is `origin` in the source."""
     shift = _clock_shift(source, plan, origin)
     command = ["-v", "error", "-copyts", *_display_input(plan), *_offset(origin + shift)]
     command += ["-f", carrier(plan), "-i", "pipe:0"]
@@ -212,7 +212,7 @@ def mux_command(source: Source, plan: EncodingPlan, origin: Fraction, path: Path
 
 
 def _clock_shift(source: Source, plan: EncodingPlan, origin: Fraction) -> Fraction:
-    """Times stay as they are, unless the output cannot hold them or they come from a broadcast's clock."""
+    """Returns a shift for all times, if the output cannot hold them or they come from a broadcast's clock."""
     if plan.format == "avi" or origin < 0:
         return -origin
     if isinstance(source, VideoSource) and source.clock:

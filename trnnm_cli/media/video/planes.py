@@ -1,4 +1,4 @@
-"""Moves samples between FFmpeg's frames and our planes, without changing one."""
+"""Copies samples, unchanged, between FFmpeg's frames and NumPy arrays."""
 
 import re
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _PACKED = {"bgr0": (4, (2, 1, 0)), "bgra": (4, (2, 1, 0, 3)), "ya8": (2, (0, 1))
 
 @dataclass(frozen=True)
 class PixelFormat:
-    """A pixel format, less the order of its bytes."""
+    """Describes a pixel format, apart from its byte order."""
 
     colour: Colour
     bits: int = 8
@@ -29,7 +29,7 @@ class PixelFormat:
 
     @classmethod
     def of(cls, format: av.VideoFormat) -> Self | None:
-        """The layout that holds `format` without loss, if there is one."""
+        """Returns the pixel format that holds `format` without loss, if there is one."""
         if re.search(r"f16|f32|bayer|xyz", format.name):
             return None
         bits = max(8, *(component.bits for component in format.components))
@@ -41,7 +41,7 @@ class PixelFormat:
 
     @property
     def name(self) -> str:
-        """FFmpeg's name for the variant that FFV1 takes."""
+        """Returns FFmpeg's name for the variant of this format that FFV1 takes."""
         depth = f"{self.bits}le" if self.bits > 8 else ""
         alpha = "a" if self.alpha else ""
         if self.colour == "grey":
@@ -63,7 +63,7 @@ class PixelFormat:
         return f"{self.bits}-bit {colour[self.colour]}{' with alpha' if self.alpha else ''}"
 
     def unpack(self, picture: av.VideoFrame) -> Frame:
-        """Copies the samples out, so the decoder's reference frames stay safe."""
+        """Copies the samples into arrays, so that the decoder's reference frames cannot be changed."""
         # The "yuvj" formats differ only in their range, which a conversion would change.
         if picture.format.name.replace("yuvj", "yuv") != self.name:
             picture = picture.reformat(format=self.name, threads=1)
@@ -80,13 +80,13 @@ class PixelFormat:
         return picture
 
     def _planes(self) -> tuple[tuple[int, ...], ...]:
-        """The channels in each of our planes."""
+        """Lists the channels in each plane of a `Frame`."""
         if self.is_subsampled:
             return (0, 3) if self.alpha else (0,), (1, 2)
         return (tuple(range(self.channels)),)
 
     def _views(self, picture: av.VideoFrame) -> list[Array]:
-        """Each channel as a (height, width) view of the picture's memory."""
+        """Returns each channel as a (height, width) view of the picture's memory."""
         dtype = np.dtype("<u2" if self.bits > 8 else "u1")
         rows = [
             # A file that is stored bottom-up has a negative line size.

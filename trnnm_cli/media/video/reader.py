@@ -1,4 +1,4 @@
-"""Reads a video's frames one at a time, on their native planes."""
+"""Reads a video's frames one at a time, in their own pixel format."""
 
 import math
 import re
@@ -38,7 +38,7 @@ _LISTED = 12
 
 
 def open_video(path: Path, limits: Limits, name: str | None = None) -> "VideoSource | None":
-    """None if the file is in no container that we know."""
+    """Opens a video, or returns None if the file is in no known container."""
     name = name or str(path)
     try:
         with path.open("rb") as file:
@@ -53,7 +53,10 @@ def open_video(path: Path, limits: Limits, name: str | None = None) -> "VideoSou
 
 
 def file_url(path: Path) -> str:
-    """With this and a named container, FFmpeg cannot take a file for a URL, option, pattern or playlist."""
+    """Returns a file: URL, which FFmpeg cannot take for a network address, option or pattern.
+
+    Naming the demuxer as well keeps FFmpeg from reading the file as a playlist.
+    """
     return f"file:{path.absolute()}"
 
 
@@ -62,7 +65,7 @@ def is_cover(stream: av.stream.Stream) -> bool:
 
 
 class VideoSource(Source):
-    """The main video track of a file."""
+    """Reads the main video track of a file."""
 
     def __init__(self, path: Path, structure: Structure, limits: Limits, name: str) -> None:
         self.path, self.name, self.format, self._limits = path, name, structure.format, limits
@@ -97,7 +100,7 @@ class VideoSource(Source):
         self.height, self.width = self._stored_size[:: -1 if self.display.orientation.transpose else 1]
 
     def frames(self) -> Iterator[Frame]:
-        """A lost frame is the one before it again, wholly masked."""
+        """Yields upright frames. A lost frame repeats the one before it, with every sample masked."""
         lost: list[int] = []
         corrupt: list[int] = []
         with self.container() as container:
@@ -121,7 +124,7 @@ class VideoSource(Source):
             return RecordingClock(container, self.stream_index)
 
     def _in_time(self, pictures: Iterator[av.VideoFrame]) -> Iterator[tuple[av.VideoFrame, int | None, bool]]:
-        """Each picture with its start, and whether it stands in for one that a steady recording has lost."""
+        """Yields each picture, its start, and whether it stands in for a frame lost from a recording."""
         if not (self.clock and self.clock.step):
             yield from ((picture, picture.pts, False) for picture in pictures)
             return
@@ -133,7 +136,7 @@ class VideoSource(Source):
             start = last + step if picture.pts is None else picture.pts
             if before is not None:
                 if (count := round((start - last) / step)) < 1:
-                    continue  # Its time has been shown.
+                    continue  # An earlier picture already covers this time.
                 for lost in range(1, count if start - last > before.duration else 1):
                     yield before, last + (start - last) * lost // count, True
             yield picture, start, False
@@ -165,18 +168,18 @@ class VideoSource(Source):
         return self.display.orientation.upright((rgb.to_ndarray(),))[0]
 
     def durations(self) -> tuple[float, ...]:
-        """Costs one pass over the file, since only the frames know their times."""
+        """Returns each frame's duration in milliseconds. This may take a pass over the whole file."""
         if not self._is_timed:
             deque(self.frames(), maxlen=0)
         starts = map(self.timeline.start, range(len(self.timeline) + 1))
         return tuple(float(end - start) * 1000 for start, end in pairwise(starts))
 
     def is_in(self, format: str) -> bool:
-        """Whether `format` is the container that the file has."""
+        """Tells whether the file's own container is `format`."""
         return self.format == format and self.demuxer in ("avi", "matroska", "mov")
 
     def as_input(self) -> list[str]:
-        """The options that make the ffmpeg program read this file."""
+        """Returns the options that make the ffmpeg program read this file."""
         options = ["-f", self.demuxer, *(self.clock.ffmpeg_options() if self.clock else ())]
         return [*options, "-i", file_url(self.path)]
 
@@ -192,7 +195,7 @@ class VideoSource(Source):
             raise _damaged(self.name) from error
 
     def read_header(self) -> None:
-        # With no decoder allowed, since PyAV decodes a few frames as it opens a file.
+        # No decoder is allowed yet, since PyAV would decode a few frames before their size is checked.
         with self._open(codec_whitelist="none") as container:
             tracks = [stream for stream in container.streams.video if not is_cover(stream)]
             if not tracks:
@@ -209,7 +212,7 @@ class VideoSource(Source):
                 raise _damaged(self.name)
 
     def _check_size(self, height: int, width: int) -> None:
-        """Stricter than for pictures, since a whole window of frames is in memory at once."""
+        """Refuses huge frames. The limit is lower than for pictures, as many frames are held at once."""
         limit = int(MAX_FRAME_PIXELS * self._limits.scale)
         if height * width > limit:
             raise InputError(
@@ -300,7 +303,7 @@ def _estimate_count(container: InputContainer, stream: av.VideoStream, rate: Fra
 
 
 def _frames(numbers: list[int]) -> str:
-    """Such as "frames 3, 10-12", which --frames takes."""
+    """Formats frame numbers as --frames takes them, such as "frames 3,10-12"."""
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
     listed = ",".join(f"{run[0]}" if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs[:_LISTED])
     rest = sum(map(len, runs[_LISTED:]))

@@ -1,4 +1,4 @@
-"""Writes frames as video with all else that the source had, and reads it back to see what was lost."""
+"""Writes frames as video with the source's other tracks and tags, then reads it back to see what was lost."""
 
 import math
 import re
@@ -33,7 +33,7 @@ def check_video_output(source: Source, format: str, encoding: Encoding) -> None:
 def write_video(
     source: Source, frames: Iterable[Frame], path: Path, format: str, encoding: Encoding
 ) -> Written:
-    """Streams to ffmpeg through a pipe, so it needs no second copy on disk and ends if we are killed."""
+    """Pipes the video to ffmpeg, which needs no second copy on disk and ends if this process is killed."""
     frames = iter(frames)
     first = _first(source, frames)
     plan = make_plan(source, first, format, encoding)
@@ -98,7 +98,7 @@ def _losses(source: Source, plan: EncodingPlan, tracks: Tracks, path: Path) -> l
 
 
 def _with_siting_and_crop(plan: EncodingPlan, source: VideoSource) -> EncodingPlan:
-    """PyAV tells neither where chroma sits nor whether the container crops, so this asks ffmpeg."""
+    """Asks ffmpeg for the chroma siting and the container's crop, since PyAV reports neither."""
     with run_ffmpeg("-v", "verbose", *source.as_input()) as run:
         sections = run.wait().split("\n  Stream #0:")[1:]
     section = next((text for text in sections if re.match(rf"{source.stream_index}\D", text)), "")
@@ -140,7 +140,7 @@ def lost_metadata(source: VideoSource, output: VideoSource, kept: list[int]) -> 
             yield "chapters"
         lost = _lost_tags(before.metadata, after.metadata)
         if any("timecode" in stream.metadata for stream in after.streams):
-            lost.discard("timecode")  # It is a track's, which only some readers repeat for the file.
+            lost.discard("timecode")  # It belongs to a track; only some readers show it for the file too.
         # Covers and attachments move to the end, and take their tags along or have none.
         old = [before.streams[index] for index in kept if _is_track(before.streams[index])]
         for track, copy in zip(old, filter(_is_track, after.streams), strict=False):
@@ -154,7 +154,7 @@ def _is_track(stream: Stream) -> bool:
 
 
 def _lost_tags(before: Mapping[str, str], after: Mapping[str, str]) -> set[str]:
-    """A tag that survives under another name, as a track's title does in MP4, is not lost."""
+    """Returns the lost tags. One that was only renamed, as a track's title is in MP4, is not lost."""
     kept = content_tags(after)
     return {
         key for key, value in content_tags(before).items() if key not in kept and value not in kept.values()
