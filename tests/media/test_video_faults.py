@@ -17,7 +17,7 @@ from video_support import ffmpeg, make_video, pattern, raw, read, tone, write
 
 from trnnm_cli.errors import InputError, OutputError
 from trnnm_cli.media.formats import Limits
-from trnnm_cli.media.video.containers import examine
+from trnnm_cli.media.video.containers import probe
 from trnnm_cli.media.video.reader import open_video
 
 KINDS = {
@@ -105,8 +105,8 @@ def test_no_prefix_of_a_file_passes_for_whole(whole, tmp_path_factory, name, dat
 @given(name=st.sampled_from(sorted(KINDS)), keep=st.integers(24, 64), tail=st.binary(max_size=64))
 def test_any_bytes_after_a_signature_get_a_verdict(whole, name, keep, tail):
     content = (whole / name).read_bytes()
-    verdict = examine(io.BytesIO(content[:keep] + tail))
-    assert verdict is None or verdict.demuxer == examine(io.BytesIO(content)).demuxer
+    verdict = probe(io.BytesIO(content[:keep] + tail))
+    assert verdict is None or verdict.demuxer == probe(io.BytesIO(content)).demuxer
 
 
 def test_files_without_video_are_refused(tmp_path):

@@ -145,9 +145,5 @@ def _show_entry(console: "Console", name: str, meaning: str) -> None:
 
 def _typed(parameter: Any) -> str:
     """Formats a parameter as the user types it, such as "-o, --output PATH"."""
-    names = (
-        []
-        if isinstance(parameter, TyperArgument)
-        else sorted([*parameter.opts, *parameter.secondary_opts], key=len)
-    )
-    return f"{', '.join(names)} {parameter.metavar or ''}".strip()
+    names = [] if isinstance(parameter, TyperArgument) else [*parameter.opts, *parameter.secondary_opts]
+    return f"{', '.join(sorted(names, key=len))} {parameter.metavar or ''}".strip()

@@ -41,13 +41,8 @@ def show_summary(terminal: Terminal, report: Report, job: Job) -> None:
     if report.status != "ok":
         _show_line(terminal, report)
         return
-    verb = (
-        "Restored "
-        if report.has_changes
-        else "Nothing changed in "
-        if report.filled
-        else "Nothing to fill in "
-    )
+    unchanged = "Nothing changed in " if report.filled else "Nothing to fill in "
+    verb = "Restored " if report.has_changes else unchanged
     terminal.say(f"{_route(report)} in {report.seconds:.1f} s", verb, "bold green")
     frames = f", {report.frames:,} frames" if report.frames != 1 else ""
     show_fields(
@@ -213,19 +208,12 @@ class BatchSummary:
             self._terminal.warning(f"{report.input}: {warning}")
 
     def show(self) -> None:
-        self._terminal.table(
-            ("Result", "Files", "Mean missing", "Work (s)"),
-            (
-                (
-                    name,
-                    f"{row.files:,}",
-                    percent(row.missing / row.files) if row.missing else "",
-                    f"{row.seconds:.1f}",
-                )
-                for name, row in self._rows.items()
-                if row.files or name == "failed"
-            ),
-        )
+        rows = []
+        for name, row in self._rows.items():
+            if row.files or name == "failed":
+                missing = percent(row.missing / row.files) if row.missing else ""
+                rows.append((name, f"{row.files:,}", missing, f"{row.seconds:.1f}"))
+        self._terminal.table(("Result", "Files", "Mean missing", "Work (s)"), rows)
         files = sum(row.files for row in self._rows.values())
         seconds = time.perf_counter() - self._started
         self._terminal.say(f"{files:,} input{'s' * (files != 1)} in {seconds:.1f} s, method {self._method}")

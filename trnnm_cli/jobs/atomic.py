@@ -76,13 +76,13 @@ def scratch_for(destination: Path, full_name: Path | None = None) -> Iterator[Pa
         with temporary_folder() as folder:
             yield folder
         return
-    home = _home(destination)
+    root = _scratch_root(destination)
     with ExitStack() as stack:
         with writing(full_name or destination):
-            _claim(home, stack)
+            _claim(root, stack)
             with uninterrupted:
-                _empty(home)
-                folder = Path(tempfile.mkdtemp(dir=home))
+                _empty(root)
+                folder = Path(tempfile.mkdtemp(dir=root))
         yield folder
 
 
@@ -102,9 +102,9 @@ def save(destination: Path, content: bytes) -> None:
 
 def clear_stale(destination: Path) -> None:
     """Removes the scratch folder that a killed process left for `destination`."""
-    home = _home(destination)
+    root = _scratch_root(destination)
     with uninterrupted, suppress(OSError):
-        _release(home, _open_lock(home))
+        _release(root, _open_lock(root))
 
 
 def publish(*drafts: Draft) -> None:
@@ -127,61 +127,61 @@ def publish(*drafts: Draft) -> None:
                 _replace(draft)
 
 
-def _home(destination: Path) -> Path:
+def _scratch_root(destination: Path) -> Path:
     digest = hashlib.sha256(os.fsencode(destination.name)).hexdigest()[:16]
     return destination.parent / f".trnnm-{digest}"
 
 
-def _claim(home: Path, stack: ExitStack) -> None:
-    """Creates `home` and holds its lock until `stack` closes."""
+def _claim(root: Path, stack: ExitStack) -> None:
+    """Creates `root` and holds its lock until `stack` closes."""
     while True:
         with uninterrupted:
             with suppress(FileExistsError):
-                home.mkdir(mode=0o700)
+                root.mkdir(mode=0o700)
             try:
-                lock = _open_lock(home)
+                lock = _open_lock(root)
             except FileNotFoundError:  # Its last holder has just removed it.
                 continue
-            stack.enter_context(on_abort(partial(_release, home, lock)))
-            stack.callback(_release, home, lock)
-        if _take(home, lock, wait=True):
+            stack.enter_context(on_abort(partial(_release, root, lock)))
+            stack.callback(_release, root, lock)
+        if _take(root, lock, wait=True):
             return
 
 
-def _open_lock(home: Path) -> BinaryIO:
-    if home.is_symlink() or (home / LOCK).is_symlink():
-        raise OSError(errno.ELOOP, f"{home.name} beside it is a link")
-    return (home / LOCK).open("a+b")
+def _open_lock(root: Path) -> BinaryIO:
+    if root.is_symlink() or (root / LOCK).is_symlink():
+        raise OSError(errno.ELOOP, f"{root.name} beside it is a link")
+    return (root / LOCK).open("a+b")
 
 
-def _take(home: Path, lock: BinaryIO, *, wait: bool) -> bool:
-    """Takes the lock, and tells whether that worked and the lock file is still the one in `home`."""
+def _take(root: Path, lock: BinaryIO, *, wait: bool) -> bool:
+    """Takes the lock, and tells whether that worked and the lock file is still the one in `root`."""
     with suppress(OSError):  # Some network file systems have no locks.
         if not filelock.lock_descriptor(lock.fileno(), blocking=wait):
             return False
     try:
-        return os.path.samestat(os.fstat(lock.fileno()), (home / LOCK).stat())
+        return os.path.samestat(os.fstat(lock.fileno()), (root / LOCK).stat())
     except FileNotFoundError:
         return False
 
 
-def _release(home: Path, lock: BinaryIO) -> None:
-    """Closes the lock, and removes `home` unless another run is using it."""
+def _release(root: Path, lock: BinaryIO) -> None:
+    """Closes the lock, and removes `root` unless another run is using it."""
     if lock.closed:
         return
     with uninterrupted, suppress(OSError), lock:
-        if _take(home, lock, wait=False):
-            _empty(home)
+        if _take(root, lock, wait=False):
+            _empty(root)
             try:
-                (home / LOCK).unlink()
+                (root / LOCK).unlink()
             except PermissionError:  # Windows removes no open file, so a run that is waiting keeps it.
                 lock.close()
-                (home / LOCK).unlink()
-            home.rmdir()
+                (root / LOCK).unlink()
+            root.rmdir()
 
 
-def _empty(home: Path) -> None:
-    for entry in list(home.iterdir()):
+def _empty(root: Path) -> None:
+    for entry in list(root.iterdir()):
         if entry.name != LOCK:
             _remove(entry)
 

@@ -119,7 +119,7 @@ def plan(request: Request) -> Plan:
     _check_usage(request, paths, batch)
     options.check_side_inputs()
     found, warnings = _find_inputs(request, paths)
-    pairs = {path: Pairs(path) for path in options.side_inputs if is_folder(path)}
+    pairs = {path: PairedFolder(path) for path in options.side_inputs if is_folder(path)}
 
     def side_input(input: Path, subfolder: Path, path: Path) -> Path:
         if path not in pairs:
@@ -127,19 +127,18 @@ def plan(request: Request) -> Plan:
         # If no file matches, a single clip takes the folder as frames. In a batch, that input fails.
         return pairs[path].partner(input, subfolder) or (path / subfolder / input.name if batch else path)
 
-    jobs = []
-    for input, subfolder in found:
-        jobs.append(
-            Job(
-                input,
-                output_destination(input, request.output, options, "restored", subfolder if batch else None),
-                options.with_side_inputs(partial(side_input, input, subfolder)) if pairs else options,
-                preview_destination(input, request.preview, subfolder if batch else None),
-                report_beside=request.report is None and not request.no_report,
-                skip_existing=request.skip_existing,
-                page=request.places if request.page else None,
-            )
+    jobs = [
+        Job(
+            input,
+            output_destination(input, request.output, options, "restored", subfolder if batch else None),
+            options.with_side_inputs(partial(side_input, input, subfolder)) if pairs else options,
+            preview_destination(input, request.preview, subfolder if batch else None),
+            report_beside=request.report is None and not request.no_report,
+            skip_existing=request.skip_existing,
+            page=request.places if request.page else None,
         )
+        for input, subfolder in found
+    ]
     batch_page = request.page if batch else None
     _check_clashes(request, jobs, batch_page)
     for name, destination in ((request.output, jobs[0].output), (request.preview, jobs[0].preview)):
@@ -225,7 +224,7 @@ def _check_usage(request: Request, paths: list[Path], batch: bool) -> None:
 def _find_inputs(request: Request, paths: list[Path]) -> tuple[list[tuple[Path, Path]], list[str]]:
     """Returns each input once with the subfolder where it was found, and warnings about skipped files."""
     written = [Path(name) for name in (request.output, request.preview) if name is not None]
-    scan = Scan(recursive=request.recursive, excluded=[*written, *request.options.side_inputs])
+    scan = FolderScan(recursive=request.recursive, excluded=[*written, *request.options.side_inputs])
     found: dict[str, tuple[Path, Path]] = {}
     for path in paths:
         if is_folder(path) and not request.options.sequence:
@@ -305,7 +304,7 @@ def for_cluster(request: Request) -> Request:
     )
 
 
-class Scan:
+class FolderScan:
     """Walks folders for pictures and videos, passing over whatever an earlier run has written."""
 
     def __init__(self, *, recursive: bool, excluded: list[Path]) -> None:
@@ -333,7 +332,7 @@ class Scan:
                 self.unknown.append(entry)
 
 
-class Pairs:
+class PairedFolder:
     """Matches inputs with the masks or references in a folder, by name."""
 
     def __init__(self, folder: Path) -> None:

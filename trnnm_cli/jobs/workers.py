@@ -7,7 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
 from multiprocessing import Pipe
@@ -44,17 +44,6 @@ class Task(Protocol[Outcome]):
         """Removes what a killed worker left behind."""
 
 
-class Pool(Protocol):
-    @property
-    def capacity(self) -> int:
-        """How many tasks keep all workers busy."""
-
-    def submit(self, work: Work[Any], task: Any) -> Future[Any]: ...
-
-    def shares_done(self) -> float:
-        """Summed over the running tasks."""
-
-
 @dataclass(frozen=True)
 class Resources:
     jobs: int | None = option(
@@ -81,7 +70,8 @@ class Resources:
         workers, threads = self.share_cores(len(tasks), threads)
         waiting, finished = (task.on_threads(threads) for task in tasks), 0
         running: dict[Future[Outcome], Task[Outcome]] = {}
-        with self._pool(workers) as pool:
+        opened = _local_pool(workers) if self.scheduler is None else _cluster_pool(self.scheduler, self.jobs)
+        with opened as pool:
             while finished < len(tasks):
                 for task in islice(waiting, max(pool.capacity - len(running), 0)):
                     running[pool.submit(work, task)] = task
@@ -93,11 +83,6 @@ class Resources:
                         task.clean_up()
                     yield task.failure(_cause_of_death(error)) if error else future.result()
 
-    def _pool(self, workers: int) -> AbstractContextManager[Pool]:
-        if self.scheduler is None:
-            return _local_pool(workers)
-        return _cluster_pool(self.scheduler, self.jobs)
-
 
 class _Worker:
     """Runs one process in an executor of its own, so that its death fails only one task."""
@@ -105,8 +90,8 @@ class _Worker:
     def __init__(self, work: Work[Any], task: Task[Any]) -> None:
         from loky import ProcessPoolExecutor
 
-        self.news, theirs = Pipe()
-        self.executor = ProcessPoolExecutor(1, initializer=_attend, initargs=(theirs,))
+        self.pipe, theirs = Pipe()
+        self.executor = ProcessPoolExecutor(1, initializer=_set_up_worker, initargs=(theirs,))
         self.start(work, task)
 
     def start(self, work: Work[Any], task: Task[Any]) -> None:
@@ -118,7 +103,7 @@ class _LocalPool:
     """Starts workers as they are needed, and replaces those that die."""
 
     def __init__(self, size: int) -> None:
-        self.capacity = size
+        self.capacity = size  # How many tasks keep all workers busy.
         self._workers: list[_Worker] = []
 
     def submit(self, work: Work[Any], task: Task[Any]) -> Future[Any]:
@@ -132,19 +117,20 @@ class _LocalPool:
             return self._workers[-1].future
 
     def shares_done(self) -> float:
+        """Returns the sum of the running tasks' progress, and logs the workers' messages."""
         for worker in self._workers:
-            while worker.news.poll():
-                if isinstance(news := worker.news.recv(), str):
-                    logging.getLogger(__name__).info(news)
+            while worker.pipe.poll():
+                if isinstance(message := worker.pipe.recv(), str):
+                    logging.getLogger(__name__).info(message)
                 else:
-                    worker.share = news
+                    worker.share = message
         return sum(worker.share for worker in self._workers if not worker.future.done())
 
     def close(self) -> None:
         """Stops all workers. A busy one is asked to clean up and exit, and is killed if it does not."""
         busy = [worker for worker in self._workers if not worker.future.done()]
         for worker in busy:
-            worker.news.close()
+            worker.pipe.close()
         wait([worker.future for worker in busy], GRACE_SECONDS)
         for worker in self._workers:
             worker.executor.shutdown(kill_workers=True)
@@ -174,7 +160,7 @@ def _cause_of_death(error: BaseException) -> BaseException:
     return TrnnmError("its worker ended unexpectedly; try this input on its own")
 
 
-class _Parent(logging.Handler):
+class _ParentLink(logging.Handler):
     """Sends a worker's progress and log messages to the parent process."""
 
     pipe: Any
@@ -182,18 +168,18 @@ class _Parent(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         self.send(record.getMessage())
 
-    def send(self, news: float | str) -> None:
+    def send(self, message: float | str) -> None:
         with self.lock, suppress(OSError):  # type: ignore[union-attr]
-            self.pipe.send(news)
+            self.pipe.send(message)
 
 
-_parent = _Parent()
+_parent = _ParentLink()
 
 
-def _attend(pipe: Any) -> None:
+def _set_up_worker(pipe: Any) -> None:
     """Sets up a worker to clean up and exit once its parent has closed the pipe or died."""
 
-    def await_dismissal() -> None:
+    def wait_for_parent_exit() -> None:
         with suppress(EOFError, OSError):
             pipe.recv()
         abort()
@@ -207,7 +193,7 @@ def _attend(pipe: Any) -> None:
     notices = logging.getLogger("trnnm_cli")
     notices.setLevel(logging.INFO)
     notices.addHandler(_parent)
-    threading.Thread(target=await_dismissal, daemon=True).start()
+    threading.Thread(target=wait_for_parent_exit, daemon=True).start()
 
 
 def _perform(work: Work[Outcome], task: Task[Outcome]) -> Outcome:
@@ -286,11 +272,11 @@ def _perform_on_cluster(work: Work[Any], task: Any) -> Any:
     worker = get_worker()
     running = worker.state.tasks[worker.get_current_task()]
 
-    def while_wanted(share: float) -> None:
+    def check_cancelled(share: float) -> None:
         if running.state == "cancelled":
             raise TrnnmError("it was cancelled on the cluster; run it again")
 
-    return work(task, while_wanted)
+    return work(task, check_cancelled)
 
 
 def _translated(error: BaseException) -> TrnnmError:

@@ -191,9 +191,10 @@ def science_library(module: str, name: str) -> Any:
         ) from error
 
 
-def whole_array(frames: Iterator[Array], *, is_clip: bool) -> tuple[Array, str]:
+def stack_frames(frames: Iterator[Array], *, is_clip: bool) -> tuple[Array, str]:
     """Stacks the frames as ([T,] [C,] Y, X) for a new file, and returns the array and those letters."""
     stack = np.stack(list(frames)).transpose(0, 3, 1, 2)
+    stack = stack.astype(np.float32) if stack.dtype == np.float16 else stack  # FITS and NetCDF lack float16.
     kept = [is_clip, stack.shape[1] > 1, True, True]
     shape = [size for size, keep in zip(stack.shape, kept, strict=True) if keep]
     return stack.reshape(shape), "".join(letter for letter, keep in zip("TCYX", kept, strict=True) if keep)

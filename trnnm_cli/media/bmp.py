@@ -44,7 +44,7 @@ class Bmp(ImageFile):
         self._row_bytes = (width * self._bits + 31) // 32 * 4
         self._end = start + self._row_bytes * self.height
         if self._compression in _RUN_LENGTHS:
-            self.limits.check_backing(self.name, self.height * width * channels, size * 128 * channels)
+            self.limits.check_expansion(self.name, self.height * width * channels, size, 128 * channels)
             self._end = start + packed_size if packed_size else size
         if self._end > size:
             raise ValueError("the file ends early")

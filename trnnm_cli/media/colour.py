@@ -41,7 +41,7 @@ def rescale(samples: Array, old_peak: int, new_peak: int) -> Array:
     return np.asarray(table[samples])
 
 
-def straighten(samples: Array, peak: int) -> Array:
+def unpremultiply(samples: Array, peak: int) -> Array:
     """Undoes the multiplication of colours by the alpha in the last channel."""
     straight = samples.copy()
     for rows in row_blocks(samples):
@@ -52,13 +52,8 @@ def straighten(samples: Array, peak: int) -> Array:
 
 def natural_range(sample_format: SampleFormat) -> tuple[float, float] | None:
     """Returns the values of black and white, or None if the sample type does not imply them."""
-    if sample_format.value_range is None or sample_format.value_range[0] != 0:
-        return None
-    return (
-        sample_format.value_range
-        if sample_format.value_range[1] <= (255 if sample_format.colour == "bands" else 65535)
-        else None
-    )
+    span, greatest = sample_format.value_range, 255 if sample_format.colour == "bands" else 65535
+    return span if span and span[0] == 0 and span[1] <= greatest else None
 
 
 def measured_range(samples: Array, nodata: float | None) -> tuple[float, float]:

@@ -13,7 +13,7 @@ import numpy as np
 from trnnm_cli.core.frames import Array, Frame, SampleFormat
 from trnnm_cli.errors import UsageError
 from trnnm_cli.media.arrays import SCIENCE_LIBRARIES
-from trnnm_cli.media.colour import COLOUR_CHANNELS, cmyk_to_srgb, rescale, straighten, to_rgb8
+from trnnm_cli.media.colour import COLOUR_CHANNELS, cmyk_to_srgb, rescale, to_rgb8, unpremultiply
 from trnnm_cli.media.formats import ARRAY_FORMATS, IMAGE_FORMATS
 from trnnm_cli.media.metadata import FIELD_NAMES, Metadata, orientation_in, to_stored
 from trnnm_cli.media.source import ArraySource, Content, ImageFile, Source, Written
@@ -95,12 +95,8 @@ class Conversion:
         self._notes.append(
             "The video's frames were converted to 8-bit RGB, without its other tracks and tags."
         )
-        self._sample_format, self._channels, self._dtype = (
-            SampleFormat("rgb", False, (0, 255)),
-            3,
-            np.dtype(np.uint8),
-        )
-        self._metadata = Metadata()
+        self._sample_format = SampleFormat("rgb", False, (0, 255))
+        self._metadata, self._channels, self._dtype = Metadata(), 3, np.dtype(np.uint8)
 
     def _check_frames(self) -> None:
         source, target = self._source, self._target
@@ -136,22 +132,16 @@ class Conversion:
                 raise self._refuse(f"the {self._dtype.name} samples", _KEEP_MEASUREMENTS)
             return
         peak = int(span[1])
-        if (
-            isinstance(self._source, ImageFile)
-            and self._source.premultiplied
-            and self.format not in ARRAY_FORMATS
-        ):
+        is_premultiplied = isinstance(self._source, ImageFile) and self._source.premultiplied
+        if is_premultiplied and self.format not in ARRAY_FORMATS:
             self._change(
-                lambda samples: straighten(samples, peak), "Alpha is no longer premultiplied.", lossy=True
+                lambda samples: unpremultiply(samples, peak), "Alpha is no longer premultiplied.", lossy=True
             )
         kept_as_it_is = self.format in (*ARRAY_FORMATS, "pnm") or (
             self._channels == 1 and peak in {"png": (1, 3, 15), "tiff": (1,)}.get(self.format, ())
         )
-        peaks = (
-            (target.peaks or (255, 65535))
-            if self._sample_format.colour in (*target.colours, "grey")
-            else (255,)
-        )
+        keeps_colour = self._sample_format.colour in (*target.colours, "grey")
+        peaks = (target.peaks or (255, 65535)) if keeps_colour else (255,)
         new_peak = next((fitting for fitting in peaks if fitting >= peak), peaks[-1])
         if new_peak != peak and not (kept_as_it_is and self._sample_format.colour in target.colours):
             note = f"Samples were scaled from 0–{peak} to 0–{new_peak} for {target.label}."
@@ -170,21 +160,14 @@ class Conversion:
             note = f"{target.label} cannot hold alpha, so it was left out."
             self._change(lambda samples: samples[..., :-1], note, lossy=True, alpha=False)
         sample_format, profile = self._sample_format, self._metadata.icc
-        grey_with_alpha_in_bmp = (self.format, sample_format.colour, sample_format.alpha) == (
-            "bmp",
-            "grey",
-            True,
-        )
-        if sample_format.colour in target.colours and not grey_with_alpha_in_bmp:
+        is_grey_alpha_bmp = self.format == "bmp" and sample_format.colour == "grey" and sample_format.alpha
+        if sample_format.colour in target.colours and not is_grey_alpha_bmp:
             return
         count = COLOUR_CHANNELS[sample_format.colour]
+        has_ink_profile = sample_format.colour == "cmyk" and bool(profile)
 
         def to_rgb(samples: Array) -> Array:
-            managed = (
-                cmyk_to_srgb(samples[..., :count], profile)
-                if sample_format.colour == "cmyk" and profile
-                else None
-            )
+            managed = cmyk_to_srgb(samples[..., :count], profile) if has_ink_profile else None
             rgb = to_rgb8(samples, sample_format, 0, 255) if managed is None else managed
             return np.concatenate([rgb, samples[..., count:]], axis=2) if sample_format.alpha else rgb
 
@@ -206,7 +189,7 @@ class Conversion:
         if self._sample_format.nodata is not None and self.format not in ("tiff", *SCIENCE_LIBRARIES):
             lost.append("the nodata value")
         if self.format in ARRAY_FORMATS or self._source.format == "sequence":
-            lost += beyond_samples(self._source)
+            lost += sidecar_labels(self._source)
         if lost:
             self._notes.append(f"Not kept in {target.label}: {', '.join(lost)}.")
         metadata = replace(metadata, **{field: getattr(Metadata(), field) for field in dropped})
@@ -219,7 +202,7 @@ class Conversion:
         self._metadata = metadata
 
 
-def beyond_samples(source: Source) -> list[str]:
+def sidecar_labels(source: Source) -> list[str]:
     """Names the sidecar files and mask band that are lost when a raster becomes an array or a video."""
     files = source.sidecars.files if isinstance(source, ImageFile) else {}
     names = [path.name for role, path in files.items() if "overviews" not in role]

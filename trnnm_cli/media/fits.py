@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from trnnm_cli.core.frames import Array, is_nodata
-from trnnm_cli.media.arrays import ArrayFile, science_library, whole_array
+from trnnm_cli.media.arrays import ArrayFile, science_library, stack_frames
 from trnnm_cli.media.metadata import Metadata
 from trnnm_cli.media.raster import MappedArray
 from trnnm_cli.media.source import Content, Written
@@ -21,7 +21,6 @@ _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _ANCILLARY = ("VAR", "ERR", "DQ", "MASK", "UNCERT", "WHT", "WEIGHT", "IVAR", "FLAGS")
 _AXIS_TYPES = {"T": "TIME", "C": "BAND"}
 _BLOCK = 2880
-_LIKELY_RATIO = 20_000
 
 
 class Fits(ArrayFile):
@@ -70,9 +69,7 @@ class Fits(ArrayFile):
             np.dtype(f"u{self._stored.itemsize}") if is_unsigned else self._stored,
             [blank + self._zero] if isinstance(blank, int) else [],
         )
-        self.limits.check_backing(
-            self.name, np.prod(self._shape, dtype=object) * self.dtype.itemsize, size * _LIKELY_RATIO
-        )
+        self.limits.check_expansion(self.name, np.prod(self._shape, dtype=object) * self.dtype.itemsize, size)
         with self.opened(self.path):
             pass
 
@@ -99,11 +96,8 @@ class Fits(ArrayFile):
         yield data
 
     def from_stored(self, stored: Array) -> Array:
-        return (
-            stored.astype(self.dtype, copy=False) ^ self.dtype.type(self._zero)
-            if self._zero
-            else super().from_stored(stored)
-        )
+        samples = super().from_stored(stored)
+        return samples ^ self.dtype.type(self._zero) if self._zero else samples
 
     def to_stored(self, samples: Array) -> Array:
         return (samples ^ self.dtype.type(self._zero)).view(self._stored.name) if self._zero else samples
@@ -154,8 +148,8 @@ class Fits(ArrayFile):
 
 def write(content: Content, frames: Iterator[Array], path: Path) -> Written:
     fits = science_library("astropy.io.fits", "FITS")
-    data, letters = whole_array(frames, is_clip=content.is_clip)
-    hdu = fits.PrimaryHDU(data.astype(np.float32) if data.dtype == np.float16 else data)
+    data, letters = stack_frames(frames, is_clip=content.is_clip)
+    hdu = fits.PrimaryHDU(data)
     for axis, letter in enumerate(reversed(letters[:-2]), 3):
         hdu.header[f"CTYPE{axis}"] = _AXIS_TYPES[letter]
     if (nodata := content.sample_format.nodata) is not None:

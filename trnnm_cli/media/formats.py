@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from trnnm_cli.core.options import FILES, VIDEO, option
@@ -32,6 +33,7 @@ class ImageFormat:
 
 
 _ANY_COLOUR = ("grey", "rgb", "cmyk", "lab", "yuv", "bands")
+_array_format = partial(ImageFormat, colours=_ANY_COLOUR, peaks=None, metadata=())
 ARRAY_FORMATS = ("npy", "fits", "netcdf", "hdf5")
 # fmt: off
 IMAGE_FORMATS = {
@@ -63,22 +65,10 @@ IMAGE_FORMATS = {
         "TIFF", (".tif", ".tiff", ".btf"), rb"II[*+]\0|MM\0[*+]", "tiff.file",
         colours=("grey", "rgb", "cmyk", "bands"), peaks=None,
     ),
-    "npy": ImageFormat(
-        ".npy", (".npy",), rb"\x93NUMPY", "npy",
-        colours=_ANY_COLOUR, peaks=None, metadata=(),
-    ),
-    "fits": ImageFormat(
-        "FITS", (".fits", ".fit", ".fts", ".fz"), rb"SIMPLE  =", "fits",
-        colours=_ANY_COLOUR, peaks=None, metadata=(),
-    ),
-    "netcdf": ImageFormat(
-        "NetCDF", (".nc", ".nc4", ".cdf"), rb"CDF[\1\2\5]", "netcdf",
-        colours=_ANY_COLOUR, peaks=None, metadata=(),
-    ),
-    "hdf5": ImageFormat(
-        "HDF5", (".h5", ".hdf5", ".he5", ".nxs"), rb"\x89HDF\r\n\x1a\n", "netcdf",
-        colours=_ANY_COLOUR, peaks=None, metadata=(),
-    ),
+    "npy": _array_format(".npy", (".npy",), rb"\x93NUMPY", "npy"),
+    "fits": _array_format("FITS", (".fits", ".fit", ".fts", ".fz"), rb"SIMPLE  =", "fits"),
+    "netcdf": _array_format("NetCDF", (".nc", ".nc4", ".cdf"), rb"CDF[\1\2\5]", "netcdf"),
+    "hdf5": _array_format("HDF5", (".h5", ".hdf5", ".he5", ".nxs"), rb"\x89HDF\r\n\x1a\n", "netcdf"),
 }
 # fmt: on
 VIDEO_FORMATS: dict[str, tuple[str, ...]] = {
@@ -94,14 +84,14 @@ FORMATS: dict[str, tuple[str, ...]] = (
 """The extensions of each format that is written. A sequence is a folder of frames."""
 RAW_EXTENSIONS = (".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2", ".pef")
 """Most camera raw files look like TIFF inside, so they are recognised by their extension."""
-FURTHER_EXTENSIONS = (
+IMAGEIO_EXTENSIONS = (
     *(".jp2", ".j2k", ".jpx", ".jpf", ".avif", ".heic", ".heif", ".tga", ".dcm", ".dicom", ".exr", ".psd"),
     *(".qoi", ".pcx", ".sgi", ".dds", ".ico", ".ras", *RAW_EXTENSIONS),
 )
 READ_ONLY_EXTENSIONS = (
     *(".y4m", ".nut", ".3gp", ".3g2", ".f4v", ".qt", ".ts", ".m2ts", ".mts", ".m2t", ".tod"),
     *(".mpg", ".mpeg", ".vob", ".dv", ".dif", ".mxf", ".wmv", ".asf", ".flv"),
-    *FURTHER_EXTENSIONS,
+    *IMAGEIO_EXTENSIONS,
 )
 NAME_SIDECARS = {"aux": ".aux.xml", "mask": ".msk", "overviews": ".ovr", "mask overviews": ".msk.ovr"}
 STEM_SIDECARS = {"projection": ".prj", "camera model": ".rpb", "imagery data": ".imd", "map info": ".tab"}
@@ -112,7 +102,8 @@ MAX_SAMPLES = 4_000_000_000
 MAX_CHANNELS = 4096
 MAX_SIDE = 1_000_000
 MAX_FRAMES = 10_000_000
-MAX_UNBACKED_BYTES = 128_000_000
+ALWAYS_ALLOWED_BYTES = 128_000_000
+LIKELY_MAX_RATIO = 20_000  # Assumed for compression methods that have no known limit.
 
 
 def format_named(text: str) -> str | None:
@@ -181,9 +172,9 @@ class Limits:
                     f"if that is right, pass --limit-scale {-(-count // limit)}"
                 )
 
-    def check_backing(self, name: str, declared: int, most: int) -> None:
-        """Refuses a frame of `declared` bytes from a file that can expand to `most`, unless it is small."""
-        limit = max(most, MAX_UNBACKED_BYTES)
+    def check_expansion(self, name: str, declared: int, stored: int, ratio: int = LIKELY_MAX_RATIO) -> None:
+        """Refuses a large frame of `declared` bytes if `stored` bytes, expanded by `ratio`, fall short."""
+        limit = max(stored * ratio, ALWAYS_ALLOWED_BYTES)
         if declared > limit * max(self.scale, 1):
             raise InputError(
                 f"{name} declares {declared // 10**6:,} MB of samples but is too small to hold them; "

@@ -50,7 +50,7 @@ class _Part(NamedTuple):
 
 
 @dataclass
-class Outline:
+class Layout:
     """Holds everything in a GIF file but its pixels."""
 
     height: int
@@ -68,10 +68,10 @@ class Outline:
         return [blocks[:-_XMP_TAIL_BYTES] if prefix == XMP else _join(blocks) for blocks in found]
 
 
-def read_outline(file: IO[bytes]) -> Outline:
+def read_layout(file: IO[bytes]) -> Layout:
     screen = read_exactly(file, 13)[6:]
     width, height, flags = struct.unpack_from("<HHB", screen)
-    outline = Outline(height, width, screen + _read_palette(file, flags))
+    layout = Layout(height, width, screen + _read_palette(file, flags))
     control = bytes(7)
     while (introducer := read_exactly(file, 1)) != TRAILER:
         if introducer == b"!":
@@ -79,25 +79,21 @@ def read_outline(file: IO[bytes]) -> Outline:
             if extension.startswith(_CONTROL):
                 control = extension.ljust(7, b"\0")
             else:
-                outline.extensions.append(extension)
+                layout.extensions.append(extension)
         elif introducer == b",":
             start = file.tell() + 4
             left, top, width, height, flags = struct.unpack("<4HB", read_exactly(file, 9))
-            outline.height, outline.width = (
-                max(outline.height, top + height),
-                max(outline.width, left + width),
-            )
+            layout.height = max(layout.height, top + height)
+            layout.width = max(layout.width, left + width)
             _read_palette(file, flags)
             read_exactly(file, 1)
             _read_blocks(file)
-            outline.durations.append(10.0 * int.from_bytes(control[4:6], "little"))
-            box, transparent = (
-                np.s_[top : top + height, left : left + width],
-                control[6] if control[3] & 1 else None,
-            )
-            outline.parts.append(_Part(box, start, file.tell(), control[3] >> 2 & 7, transparent))
+            layout.durations.append(10.0 * int.from_bytes(control[4:6], "little"))
+            box = np.s_[top : top + height, left : left + width]
+            transparent = control[6] if control[3] & 1 else None
+            layout.parts.append(_Part(box, start, file.tell(), control[3] >> 2 & 7, transparent))
             control = bytes(7)
-    return outline
+    return layout
 
 
 def _pack_extension(prefix: bytes, payload: bytes) -> bytes:
@@ -206,40 +202,38 @@ class Gif(ImageFile):
 
     def read_header(self) -> None:
         with self.path.open("rb") as file:
-            self._outline = outline = read_outline(file)
-            count = len(outline.durations)
-            self.limits.check(self.name, outline.height, outline.width, 4, count)
-            self.limits.check_backing(
-                self.name, outline.height * outline.width * 4, file.tell() * _LZW_RATIO * 4
+            self._layout = layout = read_layout(file)
+            count = len(layout.durations)
+            self.limits.check(self.name, layout.height, layout.width, 4, count)
+            self.limits.check_expansion(
+                self.name, layout.height * layout.width * 4, file.tell(), _LZW_RATIO * 4
             )
-            _, colours = self._stored(file, outline.parts[0])
-        keys = [part.transparent for part in outline.parts if part.transparent is not None]
+            _, colours = self._stored(file, layout.parts[0])
+        keys = [part.transparent for part in layout.parts if part.transparent is not None]
         self._transparent = keys[0] if keys else None
         if self._transparent is not None:
             colours = np.pad(colours, ((0, max(0, self._transparent + 1 - len(colours))), (0, 0)))
-            colours = np.column_stack(
-                [colours, np.uint8(255) * (np.arange(len(colours)) != self._transparent)]
-            )
+            alpha = np.uint8(255) * (np.arange(len(colours)) != self._transparent)
+            colours = np.column_stack([colours, alpha])
         self._palette = Palette(colours)
         channels = colours.shape[1]
         if count == 1:
             self.coding = self._palette
         elif channels == 4 and all(picture[..., 3].all() for picture in self._composed()):
             channels = 3  # Transparency only marks what stays from the frame before.
-        self._declare((outline.height, outline.width, channels), "u1", picture_format(channels, 255), count)
+        self._declare((layout.height, layout.width, channels), "u1", picture_format(channels, 255), count)
 
     def read_metadata(self) -> Metadata:
-        outline, known = self._outline, (COMMENT, LOOP, XMP, ICC)
-        repeats = [int.from_bytes(loop[1:3], "little") for loop in outline.payloads(LOOP)]
+        layout, known = self._layout, (COMMENT, LOOP, XMP, ICC)
+        has_private = not all(extension.startswith(known) for extension in layout.extensions)
+        repeats = [int.from_bytes(loop[1:3], "little") for loop in layout.payloads(LOOP)]
         return Metadata(
-            icc=b"".join(outline.payloads(ICC)[:1]),
-            xmp=b"".join(outline.payloads(XMP)[:1]),
-            text=comment_text(b"\n".join(outline.payloads(COMMENT))),
-            durations=tuple(outline.durations) if self.is_clip else (),
+            icc=b"".join(layout.payloads(ICC)[:1]),
+            xmp=b"".join(layout.payloads(XMP)[:1]),
+            text=comment_text(b"\n".join(layout.payloads(COMMENT))),
+            durations=tuple(layout.durations) if self.is_clip else (),
             plays=(repeats[0] and repeats[0] + 1) if repeats else 1,
-            others=()
-            if all(found.startswith(known) for found in outline.extensions)
-            else ("private extensions",),
+            others=("private extensions",) if has_private else (),
         )
 
     def _stored(self, file: IO[bytes], part: _Part) -> tuple[Array, Array]:
@@ -247,25 +241,24 @@ class Gif(ImageFile):
         file.seek(part.start)
         body = file.read(part.end - part.start)
         image = GifImageFile(
-            io.BytesIO(_SIGNATURE + body[:4] + self._outline.screen[4:] + b",\0\0\0\0" + body + TRAILER)
+            io.BytesIO(_SIGNATURE + body[:4] + self._layout.screen[4:] + b",\0\0\0\0" + body + TRAILER)
         )
         colours = np.array(image.getpalette() or np.repeat(np.arange(256), 3), np.uint8).reshape(-1, 3)
         return samples_of(image), colours
 
     def _composed(self) -> Iterator[Array]:
         """Composes RGBA frames as FFmpeg does. Pillow would lose transparency that the first one lacks."""
-        outline = self._outline
-        background = outline.screen[7:][3 * outline.screen[5] :][:3].ljust(3, b"\0") + b"\xff"
+        layout = self._layout
+        background = layout.screen[7:][3 * layout.screen[5] :][:3].ljust(3, b"\0") + b"\xff"
 
         def blank(part: _Part) -> Array:
-            is_opaque = part.transparent is None or self._transparent is None
-            return (
-                np.frombuffer(background, np.uint8) if is_opaque else self._palette.colours[self._transparent]
-            )
+            if part.transparent is None or self._transparent is None:
+                return np.frombuffer(background, np.uint8)
+            return np.asarray(self._palette.colours[self._transparent])
 
-        canvas = np.full((outline.height, outline.width, 4), blank(outline.parts[0]))
+        canvas = np.full((layout.height, layout.width, 4), blank(layout.parts[0]))
         with self.path.open("rb") as file:
-            for part in outline.parts:
+            for part in layout.parts:
                 indices, colours = self._stored(file, part)
                 shown, painted = canvas.copy(), indices != part.transparent
                 opaque = Palette(np.pad(colours, ((0, 0), (0, 1)), constant_values=255))
@@ -280,7 +273,7 @@ class Gif(ImageFile):
             return
         codes = np.full((self.height, self.width, 1), self._transparent or 0, np.uint8)
         with self.path.open("rb") as file:
-            codes[self._outline.parts[0].box] = self._stored(file, self._outline.parts[0])[0]
+            codes[self._layout.parts[0].box] = self._stored(file, self._layout.parts[0])[0]
         yield codes
 
     @cached_property
@@ -296,9 +289,8 @@ class Gif(ImageFile):
                 # Only changed pixels are stored. Entries stay free for pixels restored in the frame before.
                 needed, room = np.union1d(keys[keys != before], hidden), _CROWDED_PALETTE
             wanted = dict.fromkeys(chain(needed.tolist(), own[np.argsort(-counts)].tolist(), spare.tolist()))
-            every.append(
-                _FrameColours(np.union1d(own, hidden), np.array(list(wanted)[: max(room, len(needed))]))
-            )
+            allowed = np.array(list(wanted)[: max(room, len(needed))])
+            every.append(_FrameColours(np.union1d(own, hidden), allowed))
             before = keys
         return every
 
@@ -312,16 +304,15 @@ class Gif(ImageFile):
         colours, quantised = self._colours[index], frame[0].copy()
         new = ~np.isin(colour_keys(quantised), colours.own)
         if new.any():
-            quantised[new] = Palette(key_colours(colours.allowed, self.channels)).quantise(
-                quantised[new][:, None]
-            )[:, 0]
+            palette = Palette(key_colours(colours.allowed, self.channels))
+            quantised[new] = palette.quantise(quantised[new][:, None])[:, 0]
         return (quantised,)
 
     def rewrite(self, frames: Iterator[Array], path: Path) -> Written:
-        exact, outline = True, self._outline
-        size = struct.pack("<HH", outline.width, outline.height)
+        exact, layout = True, self._layout
+        size = struct.pack("<HH", layout.width, layout.height)
         with path.open("wb") as file:
-            file.writelines([_SIGNATURE, size, outline.screen[4:], *outline.extensions])
+            file.writelines([_SIGNATURE, size, layout.screen[4:], *layout.extensions])
             if self.is_clip:
                 quantised = (
                     self.quantise((frame,), index, self.format)[0] for index, frame in enumerate(frames)
@@ -330,7 +321,7 @@ class Gif(ImageFile):
             else:
                 (samples,) = frames
                 indices = self._palette.store(samples, *self.decoded())
-                write_indexed(file, indices, self._palette.colours, self._transparent, outline.durations[0])
+                write_indexed(file, indices, self._palette.colours, self._transparent, layout.durations[0])
             file.write(TRAILER)
         return Written() if exact else Written(True, (_INEXACT,))
 

@@ -24,13 +24,12 @@ from trnnm_cli.media.source import ImageFile, Unsupported, Written
 _NOT_THROUGH_PILLOW = ("EPS", "WMF", "MPEG", "BUFR", "GRIB", "HDF5", "FITS", "BMP")
 _MODES = {"1": "L", "P": "RGB", "PA": "RGBA", "La": "LA", "RGBa": "RGBA", "RGBX": "RGB", "YCbCr": "RGB"}
 _LOSSY = ("AVIF", "HEIF", "JPEG2000", "DDS", "PCD")
-_LIKELY_RATIO = 20_000
 
 
 class ImageioFile(ImageFile):
     """Gives imageio an open file and a named plugin, so that no file name is taken for a URL."""
 
-    format = "further"
+    format = "imageio"
 
     def read_header(self) -> None:
         with self.path.open("rb") as file:
@@ -94,17 +93,15 @@ class ImageioFile(ImageFile):
             else _MODES.get(image.mode, image.mode)
         )
         self.limits.check(self.name, image.height, image.width, len(image.getbands()), count)
-        self.limits.check_backing(
-            self.name, image.height * image.width * 4, self.path.stat().st_size * _LIKELY_RATIO
-        )
+        self.limits.check_expansion(self.name, image.height * image.width * 4, self.path.stat().st_size)
         self.orientation = orientation_in(self.metadata.exif)
         if self._mode in ("LAB", "HSV") or (
-            self._kind in ("SGI", "DDS", "ICO", "ICNS", "PSD") and self._is_cut(image)
+            self._kind in ("SGI", "DDS", "ICO", "ICNS", "PSD") and self._loses_depth(image)
         ):
             raise Unsupported(f"{self._kind} with samples that imageio would cut to 8 bits or misread")
         return count
 
-    def _is_cut(self, image: Any) -> bool:
+    def _loses_depth(self, image: Any) -> bool:
         if self._kind in ("ICO", "ICNS"):
             return bool(re.search(rb"IHDR.{8}\x10", self.path.read_bytes(), re.DOTALL))
         if self._kind == "SGI":

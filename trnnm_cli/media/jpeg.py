@@ -44,8 +44,8 @@ class Jpeg(ImageFile):
         self.orientation = orientation_in(self._exif)
         sample_format = SampleFormat(_COLOURS[image.mode], value_range=(0, 255), lossy=True)
         self._declare((image.height, image.width, len(image.mode)), "u1", sample_format)
-        most = self.path.stat().st_size * _PIXELS_PER_BYTE
-        self.limits.check_backing(self.name, self.height * self.width * self.channels, most * self.channels)
+        size, ratio = self.path.stat().st_size, _PIXELS_PER_BYTE * self.channels
+        self.limits.check_expansion(self.name, self.height * self.width * self.channels, size, ratio)
 
     def read_metadata(self) -> Metadata:
         others = [f"the {marker} segment" for marker, _ in self._private_segments()]
@@ -67,11 +67,8 @@ class Jpeg(ImageFile):
         return [body.removeprefix(prefix) for _, body in self._segments if body.startswith(prefix)]
 
     def _private_segments(self) -> list[tuple[str, bytes]]:
-        return [
-            (name, body)
-            for name, body in self._segments
-            if name != "COM" and not body.startswith(_UNDERSTOOD)
-        ]
+        unknown = ((name, body) for name, body in self._segments if not body.startswith(_UNDERSTOOD))
+        return [(name, body) for name, body in unknown if name != "COM"]
 
     def decode(self) -> Iterator[Array]:
         with self.path.open("rb") as file:

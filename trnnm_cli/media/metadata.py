@@ -75,16 +75,13 @@ class Metadata:
         return replace(self, exif=_with_exif_thumbnail(self.exif, rgb), xmp=xmp, photoshop=photoshop)
 
     def for_upright_samples(self) -> Self:
-        if orientation_in(self.exif) == 1:
+        """Resets the EXIF orientation, for an output whose samples are stored upright."""
+        if (orientation := orientation_in(self.exif)) == 1:
             return self
-        from PIL import Image
-
-        tags = Image.Exif()
-        tags.load(self.exif)
         order: Literal["little", "big"] = "little" if self.exif.startswith(b"II") else "big"
         # Patched in place: writing the tags anew would break the offsets inside maker notes.
         entry = ORIENTATION_TAG.to_bytes(2, order) + (3).to_bytes(2, order) + (1).to_bytes(4, order)
-        turned = entry + tags[ORIENTATION_TAG].to_bytes(2, order)
+        turned = entry + orientation.to_bytes(2, order)
         return replace(self, exif=self.exif.replace(turned, entry + (1).to_bytes(2, order), 1))
 
 
@@ -103,7 +100,7 @@ def _exif_thumbnail(exif: bytes) -> tuple[int, int] | None:
 
 
 def _with_exif_thumbnail(exif: bytes, rgb: Array) -> bytes:
-    """Patched in place: writing the tags anew would break the offsets inside maker notes."""
+    """Replaces the thumbnail in place, since writing the tags anew would break offsets in maker notes."""
     if (places := _exif_thumbnail(exif)) is None:
         return exif
     from PIL import Image

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from trnnm_cli.core.frames import Array
-from trnnm_cli.media.arrays import ArrayFile, science_library, whole_array
+from trnnm_cli.media.arrays import ArrayFile, science_library, stack_frames
 from trnnm_cli.media.metadata import Metadata
 from trnnm_cli.media.source import Content, Written
 
@@ -28,7 +28,6 @@ _CONVENTIONS = (
     "valid_max",
 )
 _COORDINATES = ("lat", "lon", "latitude", "longitude")
-_LIKELY_RATIO = 20_000
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,10 @@ class _Dataset(ArrayFile):
         def values(*keys: str) -> list[Any]:
             found = (np.ravel(attributes[key]) for key in keys if key in attributes)
             return [
-                value for part in found if part.dtype.kind in "iuf" for value in self._held(part).tolist()
+                value
+                for part in found
+                if part.dtype.kind in "iuf"
+                for value in self._as_samples(part).tolist()
             ]
 
         bounds = values("valid_range") or values("valid_min", "valid_max")
@@ -76,9 +78,9 @@ class _Dataset(ArrayFile):
         empty = [value for value in values("_FillValue", "missing_value") if not math.isnan(value)]
         self._declare_array(self._named_axes(variable.dimensions, variable.shape), self.dtype, empty)
         size = self.height * self.width * self.channels * self.dtype.itemsize
-        self.limits.check_backing(self.name, size, self.path.stat().st_size * _LIKELY_RATIO)
+        self.limits.check_expansion(self.name, size, self.path.stat().st_size)
 
-    def _held(self, values: Array) -> Array:
+    def _as_samples(self, values: Array) -> Array:
         """Casts attribute values to the sample type, and drops those that do not fit."""
         with np.errstate(all="ignore"):
             held = values.astype(self.dtype)
@@ -101,16 +103,11 @@ class Netcdf(_Dataset):
             for name, one in group.variables.items():
                 attributes = dict(one.__dict__)
                 dtype = one.dtype if isinstance(one.datatype, np.dtype) else np.dtype(object)
-                if (
-                    dtype.kind in "iuf"
-                    and dtype.itemsize > 1
-                    and (default := one.get_fill_value()) is not None
-                ):
+                has_default = dtype.kind in "iuf" and dtype.itemsize > 1
+                if has_default and (default := one.get_fill_value()) is not None:
                     attributes.setdefault("_FillValue", default)  # Unwritten samples hold this value.
-                yield (
-                    f"{group.path}/{name}".lstrip("/"),
-                    _Variable(one.shape, dtype, one.dimensions, attributes),
-                )
+                path = f"{group.path}/{name}".lstrip("/")
+                yield path, _Variable(one.shape, dtype, one.dimensions, attributes)
             for child in group.groups.values():
                 yield from walk(child)
 
@@ -141,12 +138,9 @@ class Hdf5(_Dataset):
                 attributes = {
                     key: one.attrs[key] for key in (*_CONVENTIONS, *_REFERENCES) if key in one.attrs
                 }
-                texts = {
-                    key: value.decode(errors="replace")
-                    for key, value in attributes.items()
-                    if isinstance(value, bytes)
-                }
-                variables[name] = _Variable(one.shape, one.dtype, names, attributes | texts)
+                for key, value in attributes.items():
+                    attributes[key] = value.decode(errors="replace") if isinstance(value, bytes) else value
+                variables[name] = _Variable(one.shape, one.dtype, names, attributes)
 
         with h5py.File(self.path, "r", locking=False) as file:
             file.visititems(visit)
@@ -178,8 +172,7 @@ def _check_classic(path: Path, model: str, variables: Mapping[str, _Variable]) -
 
 def write(content: Content, frames: Iterator[Array], path: Path) -> Written:
     """Writes a NetCDF-4 file, which is also valid HDF5."""
-    data, letters = whole_array(frames, is_clip=content.is_clip)
-    data = data.astype(np.float32) if data.dtype == np.float16 else data
+    data, letters = stack_frames(frames, is_clip=content.is_clip)
     dimensions = [_DIMENSIONS[letter] for letter in letters]
     nodata = content.sample_format.nodata
     with _netcdf(path, "w", "NetCDF") as dataset:

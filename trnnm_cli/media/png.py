@@ -105,7 +105,7 @@ class Png(ImageFile):
             self._pictures = _pictures(every, file, header, declared)
         size = header.height * header.width * channels * header.depth // 8
         stored = sum(part.length for part in self._pictures[0].parts)
-        self.limits.check_backing(self.name, size, stored * _DEFLATE_RATIO)
+        self.limits.check_expansion(self.name, size, stored, _DEFLATE_RATIO)
         self.orientation = orientation_in(bodies.get(b"eXIf", b"").removeprefix(EXIF_PREFIX))
         channels, peak = self._choose_coding(bodies.get(b"PLTE", b""), bodies.get(b"tRNS", b""))
         shape, dtype = (header.height, header.width, channels), "u2" if header.depth == 16 else "u1"
@@ -179,11 +179,8 @@ class Png(ImageFile):
     def _renewed(self, chunk: Chunk, file: IO[bytes]) -> bytes:
         """Returns the chunk's bytes, rewritten only if a thumbnail in it was redrawn or removed."""
         if (old := from_chunks([(chunk.kind, chunk.body(file))])).has_thumbnails:
-            fields: dict[str, Any] = {
-                name: getattr(self.metadata, name)
-                for name in ("exif", "xmp", "photoshop")
-                if getattr(old, name)
-            }
+            names = [name for name in ("exif", "xmp", "photoshop") if getattr(old, name)]
+            fields: dict[str, Any] = {name: getattr(self.metadata, name) for name in names}
             if Metadata(**fields) != old:
                 return b"".join(to_chunks(Metadata(**fields)))
         return chunk.raw(file)

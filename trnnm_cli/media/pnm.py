@@ -120,7 +120,6 @@ def _write_raster(file: IO[bytes], samples: Array, kind: str, *, plain: bool) ->
 
 def _naming(path: Path, kind: str) -> Written:
     if path.suffix.lower() in set(_KINDS) - {kind}:
-        return Written(
-            notes=(f"To hold these samples the file is a {kind[1:].upper()}, despite its extension.",)
-        )
+        note = f"To hold these samples the file is a {kind[1:].upper()}, despite its extension."
+        return Written(notes=(note,))
     return Written()

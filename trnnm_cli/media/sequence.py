@@ -8,8 +8,8 @@ from trnnm_cli.core.frames import Array, Frame
 from trnnm_cli.errors import InputError
 from trnnm_cli.media.convert import write_image
 from trnnm_cli.media.formats import (
-    FURTHER_EXTENSIONS,
     IMAGE_FORMATS,
+    IMAGEIO_EXTENSIONS,
     format_named,
     is_sidecar,
     natural_order,
@@ -86,9 +86,8 @@ class Sequence(ImageFile):
                 while target.name.casefold() in taken:
                     target = target.with_name(target.name + extension)
                 taken.add(target.name.casefold())
-                notes[
-                    f"The {source.path.suffix} frames became {extension} files, which keep the samples exact."
-                ] = None
+                old = source.path.suffix
+                notes[f"The {old} frames became {extension} files, which keep the samples exact."] = None
             written = write_image(source, [(samples,)], target, format)
             notes |= dict.fromkeys(written.notes)
             for role, content in written.sidecars.items():
@@ -100,7 +99,7 @@ def _is_frame(path: Path) -> bool:
     """Recognises a picture by content or by name, so that a broken frame is an error and not a gap."""
     if path.name.startswith(".") or path.is_dir() or is_sidecar(path):
         return False
-    if format_named(path.suffix) in IMAGE_FORMATS or path.suffix.lower() in FURTHER_EXTENSIONS:
+    if format_named(path.suffix) in IMAGE_FORMATS or path.suffix.lower() in IMAGEIO_EXTENSIONS:
         return True
     try:
         return sniff(path, path.name) is not None

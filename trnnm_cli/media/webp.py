@@ -26,7 +26,6 @@ _ICC, _ALPHA, _EXIF, _XMP, _ANIMATION = 0x20, 0x10, 0x08, 0x04, 0x02
 _PIXEL_CHUNKS = (b"VP8 ", b"VP8L", b"ALPH", b"ANMF")
 _KNOWN_CHUNKS = (b"VP8X", b"ANIM", b"ICCP", b"EXIF", b"XMP ")
 _NO_BLENDING = b"\2"
-_LIKELY_RATIO = 20_000
 
 
 class Webp(ImageFile):
@@ -42,15 +41,12 @@ class Webp(ImageFile):
         self._durations = tuple(float(int.from_bytes(body[12:15], "little")) for body in frames)
         lossy = b"VP8 " in self._bodies or any(body[16:20] != b"VP8L" for body in frames)
         if not frames:
-            alpha = (
-                _canvas(b"VP8L", self._bodies[b"VP8L"])[2]
-                if b"VP8L" in self._bodies
-                else b"ALPH" in self._bodies
-            )
+            lossless = self._bodies.get(b"VP8L")
+            alpha = b"ALPH" in self._bodies if lossless is None else _canvas(b"VP8L", lossless)[2]
         self.orientation = orientation_in(self.metadata.exif)
         sample_format = picture_format(3 + alpha, 255, lossy=lossy)
         self._declare((height, width, 3 + alpha), "u1", sample_format, len(frames) or 1)
-        self.limits.check_backing(self.name, height * width * 4, self.path.stat().st_size * _LIKELY_RATIO)
+        self.limits.check_expansion(self.name, height * width * 4, self.path.stat().st_size)
         if max(height, width) > IMAGE_FORMATS["webp"].max_side:
             raise Unsupported("a canvas larger than any WebP frame can be")
 

@@ -30,8 +30,8 @@ def write_look(
     report: Mapping[str, Any],
 ) -> None:
     """Writes the page. `report` holds those keys of a JSON report that apply to this run."""
-    likenesses, sample_format = recorder.likenesses, recorder.source.sample_format
-    masks = [zlib.compress(one.mask.tobytes()) for one in likenesses]
+    frames, sample_format = recorder.likenesses, recorder.source.sample_format
+    masks = [zlib.compress(one.mask.tobytes()) for one in frames]
     has_masks = sum(map(len, masks)) <= MASK_BYTES
     losses = list(_losses(recorder, options))
     data = {
@@ -40,7 +40,7 @@ def write_look(
         "naturalRange": natural_range(sample_format),
         "frames": [
             _frame(one, sample_format) | {"mask": as_text(mask) if has_masks else None}
-            for one, mask in zip(likenesses, masks, strict=True)
+            for one, mask in zip(frames, masks, strict=True)
         ],
         "firstShown": recorder.most_damaged.index,
         "leftOut": list(_left_out(recorder, has_masks)),
@@ -55,23 +55,23 @@ def write_look(
     write_page(draft, "look", data)
 
 
-def _frame(likeness: PreviewFrame, sample_format: SampleFormat) -> dict[str, Any]:
-    height, width, count = likeness.shape
+def _frame(frame: PreviewFrame, sample_format: SampleFormat) -> dict[str, Any]:
+    height, width, count = frame.shape
     names = [*CHANNEL_NAMES[sample_format.colour]]
     if len(names) != count - sample_format.alpha:
         names = [f"band {index}" for index in range(count - sample_format.alpha)] if count > 1 else ["value"]
     names += ["alpha"] * sample_format.alpha
     return {
-        "index": likeness.index,
+        "index": frame.index,
         "height": height,
         "width": width,
-        "step": likeness.step,
-        "rows": likeness.rows.tolist(),
-        "columns": likeness.columns.tolist(),
-        "channels": [names[channel] for channel in likeness.channels],
-        "samples": _encoded(likeness.samples),
-        "colours": _encoded(likeness.colours) if likeness.colours else None,
-        "state": as_text(zlib.compress(likeness.state.tobytes())),
+        "step": frame.step,
+        "rows": frame.rows.tolist(),
+        "columns": frame.columns.tolist(),
+        "channels": [names[channel] for channel in frame.channels],
+        "samples": _encoded(frame.samples),
+        "colours": _encoded(frame.colours) if frame.colours else None,
+        "state": as_text(zlib.compress(frame.state.tobytes())),
     }
 
 

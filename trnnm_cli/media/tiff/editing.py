@@ -20,7 +20,7 @@ from trnnm_cli.core.blocks import bands
 from trnnm_cli.core.frames import Array
 from trnnm_cli.errors import OutputError
 from trnnm_cli.media.palettes import pack_rows
-from trnnm_cli.media.tiff.pages import decodes_to_rgb, families, opened, remove_tags
+from trnnm_cli.media.tiff.pages import decodes_to_rgb, opened, page_groups, remove_tags
 
 _deflate: Callable[[Any], Any] = partial(imagecodecs.deflate_encode, level=6)
 _ENCODERS: dict[int, Callable[[Any], Any]] = {
@@ -57,9 +57,9 @@ class TiffEditor:
     """Edits a copy of a TIFF. New strips and tiles wait in a temporary file until `finish` places them."""
 
     def __init__(self, old: TiffFile, new: IO[bytes], copy: TiffFile, spool: IO[bytes]) -> None:
-        self._old, self._new, self.copy_to, self._spool = old.filehandle, new, copy, spool
+        self._old, self._new, self._copy, self._spool = old.filehandle, new, copy, spool
         self.notes: dict[str, None] = {}
-        self._pages = [page for family in families(old) for page in (family.page, *family.subfiles)]
+        self._pages = [page for group in page_groups(old) for page in (group.page, *group.subfiles)]
         self._spooled: dict[int, dict[int, tuple[int, int]]] = {}
         """The offset and length in the spool of each new strip or tile, by page offset and number."""
         self._tags: dict[int, dict[int, Any]] = {}
@@ -104,7 +104,7 @@ class TiffEditor:
             places = {}
             for page in moved:
                 old_places = zip(page.dataoffsets, page.databytecounts, strict=True)
-                space = _Space(self._new, old_places if self._may_overwrite else ())
+                space = _Allocator(self._new, old_places if self._may_overwrite else ())
                 for index in range(len(page.dataoffsets)):
                     data = self._segment(page, index)
                     places[page.offset, index] = space.put(data) if data else 0, len(data)
@@ -172,19 +172,17 @@ class TiffEditor:
 
     def _overwrite(self, page: TiffPage, values: dict[int, Any]) -> None:
         self._new.flush()
-        self.copy_to.filehandle.seek(page.offset)
-        tags = TiffPage(self.copy_to, index=0).tags
+        self._copy.filehandle.seek(page.offset)
+        tags = TiffPage(self._copy, index=0).tags
         for code, value in values.items():
             try:
                 tags[code].overwrite(value)
             except struct.error:
-                if max(value) >= 2**32 and not self.copy_to.is_bigtiff:
+                if max(value) >= 2**32 and not self._copy.is_bigtiff:
                     raise OutputError(
                         "the TIFF would grow past 4 GB; convert the input to BigTIFF first"
                     ) from None
-                tags[code].overwrite(
-                    value, dtype=DATATYPE.LONG8 if self.copy_to.is_bigtiff else DATATYPE.LONG
-                )
+                tags[code].overwrite(value, dtype=DATATYPE.LONG8 if self._copy.is_bigtiff else DATATYPE.LONG)
 
     def _declare_deflate(self, page: TiffPage, tags: dict[int, Any]) -> None:
         to_rgb = decodes_to_rgb(page)
@@ -192,11 +190,8 @@ class TiffEditor:
             page, tags | {259: COMPRESSION.ADOBE_DEFLATE} | ({262: PHOTOMETRIC.RGB} if to_rgb else {})
         )
         remove_tags(self._new, page, _CODEC_TAGS | _YCBCR_TAGS if to_rgb else _CODEC_TAGS)
-        was = (
-            "subsampled colour"
-            if page.compression in _ENCODERS
-            else f"{COMPRESSION(page.compression).name} compression"
-        )
+        name = COMPRESSION(page.compression).name
+        was = "subsampled colour" if page.compression in _ENCODERS else f"{name} compression"
         self.notes[f"The TIFF's {was} became Deflate, which keeps the samples exact."] = None
 
 
@@ -204,7 +199,7 @@ def must_recode(page: TiffPage) -> bool:
     return page.compression not in (*_ENCODERS, COMPRESSION.LERC, COMPRESSION.WEBP) or decodes_to_rgb(page)
 
 
-class _Space:
+class _Allocator:
     """Allocates the space that a page's old strips or tiles took, and then the end of the file."""
 
     def __init__(self, file: IO[bytes], free: Iterable[tuple[int, int]]) -> None:
@@ -231,13 +226,10 @@ class _Space:
         return offset
 
 
-def _segment_size(page: TiffPage) -> tuple[int, int]:
-    return (page.tilelength, page.tilewidth) if page.is_tiled else (page.rowsperstrip, page.imagewidth)
-
-
 def segment_boxes(page: TiffPage) -> Iterator[tuple[slice, slice, slice]]:
     """Yields the rows, columns and channels of each strip or tile, in the file's order."""
-    height, width = _segment_size(page)
+    height = page.tilelength if page.is_tiled else page.rowsperstrip
+    width = page.tilewidth if page.is_tiled else page.imagewidth
     depth = 1 if page.planarconfig == PLANARCONFIG.SEPARATE else page.samplesperpixel
     starts = (
         range(0, page.samplesperpixel, depth),

@@ -12,6 +12,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffPage, Tiff
 
 from trnnm_cli.core.frames import Array, Frame, SampleFormat
 from trnnm_cli.media.colour import COLOUR_CHANNELS, image_of, samples_of
+from trnnm_cli.media.formats import LIKELY_MAX_RATIO
 from trnnm_cli.media.metadata import Metadata, to_stored, to_upright, upright_size
 from trnnm_cli.media.palettes import differs
 from trnnm_cli.media.raster import Raster, Scratch, changed_pixels
@@ -20,14 +21,14 @@ from trnnm_cli.media.tiff.editing import TiffEditor, editing
 from trnnm_cli.media.tiff.metadata import NewTags, from_page, renewed_tags
 from trnnm_cli.media.tiff.pages import (
     GDAL_METADATA,
-    Family,
-    Meaning,
+    PageCoding,
+    PageGroup,
     channel_pages,
     check_complete,
-    families,
     grid_of,
     needs_libtiff,
     opened,
+    page_groups,
     read_codes,
 )
 from trnnm_cli.media.tiff.repair import STALE_THUMBNAIL, TiffRaster, store, validated
@@ -39,7 +40,6 @@ _RATIOS: dict[int, int] = {
     COMPRESSION.DEFLATE: 1032,
     COMPRESSION.LZW: 2731,
 }
-_LIKELY_RATIO = 20_000
 _PHOTOMETRICS = {"rgb": PHOTOMETRIC.RGB, "cmyk": PHOTOMETRIC.SEPARATED}
 _CLASSIC_BYTES = 3_500_000_000
 
@@ -48,21 +48,21 @@ class Tiff(ImageFile):
     format = "tiff"
 
     def read_header(self) -> None:
-        self._meanings: list[Meaning] = []
+        self._codings: list[PageCoding] = []
         shapes, masked, self._needs_libtiff = [], False, False
         with self.path.open("rb") as file, opened(file) as tiff:
-            for family in families(tiff):
-                page = family.page
-                for member in (page, *family.subfiles):
+            for group in page_groups(tiff):
+                page = group.page
+                for member in (page, *group.subfiles):
                     self._check(member)
                     self._needs_libtiff |= needs_libtiff(member)
                     check_complete(file, member, last=False)
-                if any(other.size > page.size and not other.is_reduced for other in family.subfiles):
+                if any(other.size > page.size and not other.is_reduced for other in group.subfiles):
                     raise Unsupported("a camera's raw file")
-                self._meanings.append(meaning := Meaning(page, self.sidecars))
-                masked |= family.mask is not None
+                self._codings.append(coding := PageCoding(page, self.sidecars))
+                masked |= group.mask is not None
                 shapes.append(
-                    (*upright_size(page.imagelength, page.imagewidth, meaning.orientation), meaning.channels)
+                    (*upright_size(page.imagelength, page.imagewidth, coding.orientation), coding.channels)
                 )
             if not shapes:
                 raise ValueError("it has no pages")
@@ -71,26 +71,22 @@ class Tiff(ImageFile):
             if abridged or (tiff.imagej_metadata or {}).get("images", 1) > len(tiff.pages):
                 raise Unsupported("a TIFF stack without a page for each picture")
             self.premultiplied = tiff.pages.first.extrasamples[-1:] == (EXTRASAMPLE.ASSOCALPHA,)
-            self.grid, self._gdal_metadata = (
-                grid_of(tiff.pages.first),
-                tiff.pages.first.tags.valueof(GDAL_METADATA),
-            )
+            self.grid = grid_of(tiff.pages.first)
+            self._gdal_metadata = tiff.pages.first.tags.valueof(GDAL_METADATA)
             is_plain = (
-                len(set(shapes)) == shapes[0][2] == 1 and len({one.dtype for one in self._meanings}) == 1
+                len(set(shapes)) == shapes[0][2] == 1 and len({one.dtype for one in self._codings}) == 1
             )
             self.channel_pages = channel_pages(tiff, len(shapes), self.selection) if is_plain else None
-        kinds = {(meaning.dtype, meaning.sample_format.value_range) for meaning in self._meanings}
+        kinds = {(coding.dtype, coding.sample_format.value_range) for coding in self._codings}
         self.uniform = len(kinds) == len(set(shapes)) == 1
-        sample_format = _common_format([meaning.sample_format for meaning in self._meanings])
+        sample_format = _common_format([coding.sample_format for coding in self._codings])
         self._frame_pages = self.channel_pages or [[number] for number in range(len(shapes))]
         height, width, channels = shapes[0]
         if self.channel_pages:
-            channels, sample_format = (
-                len(self.channel_pages[0]),
-                replace(sample_format, colour="bands", has_separate_bands=True),
-            )
+            channels = len(self.channel_pages[0])
+            sample_format = replace(sample_format, colour="bands", has_separate_bands=True)
         self._declare(
-            (height, width, channels), self._meanings[0].dtype.name, sample_format, len(self._frame_pages)
+            (height, width, channels), self._codings[0].dtype.name, sample_format, len(self._frame_pages)
         )
         # On a map, GDAL takes alpha for the mask band.
         self._alpha_is_mask = sample_format.alpha and self.sidecars.grid(self.grid) is not None
@@ -108,14 +104,10 @@ class Tiff(ImageFile):
         if any(offset + count > size for offset, count in zip(offsets, counts, strict=True)):
             raise ValueError("the file ends early")
         declared = max(page.size, math.prod(page.chunks)) * int(np.max(page.bitspersample)) // 8
-        ratio = _RATIOS.get(page.compression, _LIKELY_RATIO) if all(counts) else _LIKELY_RATIO
-        self.limits.check_backing(self.name, declared, size * ratio)
-        if (
-            page.compression == COMPRESSION.NONE
-            and all(counts)
-            and not page.is_subsampled
-            and page.size * int(np.min(page.bitspersample)) > 8 * size
-        ):
+        ratio = _RATIOS.get(page.compression, LIKELY_MAX_RATIO) if all(counts) else LIKELY_MAX_RATIO
+        self.limits.check_expansion(self.name, declared, size, ratio)
+        is_raw = page.compression == COMPRESSION.NONE and all(counts) and not page.is_subsampled
+        if is_raw and page.size * int(np.min(page.bitspersample)) > 8 * size:
             raise ValueError("the file ends early")
 
     def read_metadata(self) -> Metadata:
@@ -128,50 +120,50 @@ class Tiff(ImageFile):
     def decode(self) -> Iterator[Array]:
         """Yields the frames with palette, orientation and mask applied, since each page has its own."""
         with self.path.open("rb") as file, opened(file) as tiff:
-            every = list(families(tiff))
+            every = page_groups(tiff)
             for numbers in self._frame_pages:
                 parts = []
-                for family, meaning in ((every[number], self._meanings[number]) for number in numbers):
-                    valid = None if family.mask is None else read_codes(family.mask)
-                    parts.append(self._samples(read_codes(family.page), valid, meaning))
+                for group, coding in ((every[number], self._codings[number]) for number in numbers):
+                    valid = None if group.mask is None else read_codes(group.mask)
+                    parts.append(self._samples(read_codes(group.page), valid, coding))
                 yield parts[0] if len(parts) == 1 else np.ma.dstack(parts)
 
-    def _samples(self, codes: Array, valid: Array | None, meaning: Meaning) -> Array:
-        samples = meaning.samples(codes)
+    def _samples(self, codes: Array, valid: Array | None, coding: PageCoding) -> Array:
+        samples = coding.samples(codes)
         if valid is None and not self._alpha_is_mask:
             return samples
-        valid = samples[..., -1:] if valid is None else to_upright(valid, meaning.orientation)
+        valid = samples[..., -1:] if valid is None else to_upright(valid, coding.orientation)
         return np.ma.array(samples, mask=np.broadcast_to(valid == 0, samples.shape))
 
     def quantise(self, frame: Frame, index: int, format: str) -> Frame:
-        meaning = self._meanings[self._frame_pages[index][0]]
-        if meaning.palette and format == self.format:
-            return (meaning.palette.quantise(frame[0]),)
-        if (span := meaning.sample_format.value_range) and span != self.sample_format.value_range:
+        coding = self._codings[self._frame_pages[index][0]]
+        if coding.palette and format == self.format:
+            return (coding.palette.quantise(frame[0]),)
+        if (span := coding.sample_format.value_range) and span != self.sample_format.value_range:
             return (frame[0].clip(*span),)
         return frame
 
     def rewrite(self, frames: Iterator[Array], path: Path) -> Written:
         with self.path.open("rb") as file, opened(file) as tiff, editing(tiff, path) as editor:
-            every = list(families(tiff))
+            every = page_groups(tiff)
             for samples, numbers in zip(frames, self._frame_pages, strict=True):
                 for part, number in zip(np.split(samples, len(numbers), axis=2), numbers, strict=True):
-                    self._store(part, every[number], self._meanings[number], editor)
+                    self._store(part, every[number], self._codings[number], editor)
             if self.metadata != (old := self.read_metadata()):
                 editor.retag(tiff.pages.first, renewed_tags(old, self.metadata))
         return Written(notes=tuple(editor.notes))
 
-    def _store(self, samples: Array, family: Family, meaning: Meaning, editor: TiffEditor) -> None:
-        old = self._codes(family.page)
-        codes = meaning.codes(np.asarray(samples), old)
+    def _store(self, samples: Array, group: PageGroup, coding: PageCoding, editor: TiffEditor) -> None:
+        old = self._codes(group.page)
+        codes = coding.codes(np.asarray(samples), old)
         changed, mask = changed_pixels(codes, old), None
-        if family.mask is not None:
-            was = self._codes(family.mask)
-            now = validated(was, to_stored(samples, meaning.orientation), changed, family.mask)
+        if group.mask is not None:
+            was = self._codes(group.mask)
+            now = validated(was, to_stored(samples, coding.orientation), changed, group.mask)
             mask = now, now != was
-        for page in store(editor, family, meaning, old, (codes, changed), mask, self._codes, np.zeros):
+        for page in store(editor, group, coding, old, (codes, changed), mask, self._codes, np.zeros):
             if page.dtype == np.uint8 and page.samplesperpixel in (1, 3) and not page.is_mask:
-                thumbnail = image_of(to_stored(self.as_rgb((samples,)), meaning.orientation), "RGB")
+                thumbnail = image_of(to_stored(self.as_rgb((samples,)), coding.orientation), "RGB")
                 thumbnail = thumbnail.resize((page.imagewidth, page.imagelength))
                 new = samples_of(thumbnail.convert("L" if page.samplesperpixel == 1 else "RGB"))
                 editor.replace(page, new, differs(new, self._codes(page)))
@@ -183,13 +175,13 @@ class Tiff(ImageFile):
         is_plain = self.uniform and not (
             self.channel_pages or self._needs_libtiff or self.metadata.has_thumbnails
         )
-        is_upright = all(meaning.orientation == 1 for meaning in self._meanings)
+        is_upright = all(coding.orientation == 1 for coding in self._codings)
         return is_plain and is_upright and "mask" not in self.sidecars.files
 
     @contextmanager
     def raster(self, scratch: Scratch, copy: Path | None) -> Iterator[Raster]:
         with self.path.open("rb") as file, opened(file) as tiff:
-            raster = TiffRaster(self, tiff, self._meanings, self._samples, scratch)
+            raster = TiffRaster(self, tiff, self._codings, self._samples, scratch)
             yield raster
             if copy:
                 with editing(tiff, copy) as editor:

@@ -45,11 +45,8 @@ def from_page(file: IO[bytes], page: TiffPage) -> Metadata:
         exif = _read_exif(file, page) if codes & {_EXIF, _GPS, ORIENTATION_TAG, *_EXIF_TEXT} else b""
     except Exception:  # Pillow has no one error for malformed tags.
         exif, others = b"", [*others, "unreadable EXIF"]
-    inch = (
-        {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}.get(RESUNIT(page.resolutionunit))
-        if 282 in codes
-        else None
-    )
+    units_per_inch = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
+    inch = units_per_inch.get(RESUNIT(page.resolutionunit)) if 282 in codes else None
     # tifffile's and ImageJ's descriptions tell the layout of this file only.
     described = _DESCRIPTION in codes and not (page.is_shaped or page.is_imagej)
     return Metadata(

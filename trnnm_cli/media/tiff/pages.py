@@ -3,8 +3,7 @@
 import math
 import mmap
 import struct
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from itertools import chain
 from typing import IO, Any, Literal, cast
@@ -43,15 +42,13 @@ _COLOURS: dict[int, Literal["grey", "rgb", "yuv", "cmyk", "lab"]] = {
 }
 
 
-@contextmanager
-def opened(file: IO[bytes]) -> Iterator[TiffFile]:
+def opened(file: IO[bytes]) -> TiffFile:
     """Opens a TIFF as plain pages, without the shortcuts that tifffile takes for some microscopes."""
-    with TiffFile(file, is_lsm=False, is_ndpi=False, is_scanimage=False, _multifile=False) as tiff:
-        yield tiff
+    return TiffFile(file, is_lsm=False, is_ndpi=False, is_scanimage=False, _multifile=False)
 
 
 @dataclass
-class Family:
+class PageGroup:
     """Groups a full-size page with its overviews and validity masks."""
 
     page: TiffPage
@@ -65,20 +62,16 @@ class Family:
         )
 
 
-def families(tiff: TiffFile) -> Iterator[Family]:
-    family = None
+def page_groups(tiff: TiffFile) -> list[PageGroup]:
+    groups: list[PageGroup] = []
     for listed in tiff.pages:
         page = listed.aspage()
-        if family is not None and (page.is_reduced or page.is_mask):
-            family.subfiles.append(page)
+        if groups and (page.is_reduced or page.is_mask):
+            groups[-1].subfiles.append(page)
         else:
-            if family is not None:
-                yield family
-            family = Family(page)
-        for child in page.pages or ():
-            family.subfiles.append(child.aspage())
-    if family is not None:
-        yield family
+            groups.append(PageGroup(page))
+        groups[-1].subfiles += [child.aspage() for child in page.pages or ()]
+    return groups
 
 
 def decodes_to_rgb(page: TiffPage) -> bool:
@@ -137,21 +130,16 @@ def channel_pages(tiff: TiffFile, count: int, selection: Selection) -> list[list
     frames: list[list[int]] = []
     for series in tiff.series:
         outer = series.axes.partition("Y")[0].replace("S", "")
-        if (
-            "C" not in outer
-            or len(series.pages) != math.prod(series.shape[: len(outer)])
-            or None in series.pages
-        ):
+        shape = series.shape[: len(outer)]
+        if "C" not in outer or len(series.pages) != math.prod(shape) or None in series.pages:
             return None
-        numbers = np.reshape([page and page.index for page in series.pages], series.shape[: len(outer)])
-        frames += (
-            np.moveaxis(numbers, outer.index("C"), -1).reshape(-1, numbers.shape[outer.index("C")]).tolist()
-        )
+        numbers = np.reshape([page and page.index for page in series.pages], shape)
+        frames += np.moveaxis(numbers, outer.index("C"), -1).reshape(-1, shape[outer.index("C")]).tolist()
     is_whole = sorted(chain(*frames)) == list(range(count)) and len(set(map(len, frames))) == 1
     return frames if is_whole else None
 
 
-class Meaning:
+class PageCoding:
     """Maps a page's stored values to upright samples in which more is brighter, and back."""
 
     def __init__(self, page: TiffPage, sidecars: Sidecars) -> None:

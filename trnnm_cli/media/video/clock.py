@@ -55,7 +55,7 @@ class Timeline:
 
 
 @dataclass
-class _Stretch:
+class _Segment:
     """Spans the packets of one track between two clock jumps. Times are in seconds."""
 
     first_packet: int
@@ -67,7 +67,7 @@ class _Stretch:
 
 @dataclass
 class _Track:
-    stretches: list[_Stretch] = field(default_factory=list)
+    segments: list[_Segment] = field(default_factory=list)
     steps: "array[int]" = field(default_factory=lambda: array("q"))
     """The differences between successive decoding times, except across jumps."""
     packets: int = 0
@@ -92,13 +92,13 @@ class RecordingClock:
                     self._add(track, packet)
                 track.packets += 1
         picture = self._tracks[video]
-        for before, stretch in zip(picture.stretches, picture.stretches[1:], strict=False):
-            stretch.shift = before.end + before.shift - stretch.start
+        for before, segment in zip(picture.segments, picture.segments[1:], strict=False):
+            segment.shift = before.end + before.shift - segment.start
         for track in self._tracks.values():
-            for stretch in track.stretches if track is not picture and picture.stretches else ():
-                stretch.shift = min(picture.stretches, key=lambda other: _distance(stretch, other)).shift
+            for segment in track.segments if track is not picture and picture.segments else ():
+                segment.shift = min(picture.segments, key=lambda other: _distance(segment, other)).shift
         self.jumps = [
-            float(one.start + one.shift - picture.stretches[0].start) for one in picture.stretches[1:]
+            float(one.start + one.shift - picture.segments[0].start) for one in picture.segments[1:]
         ]
         """The time of each jump, in seconds into the repaired clip."""
         step = int(np.median(picture.steps or [0]))
@@ -108,18 +108,18 @@ class RecordingClock:
 
     def shift(self, stream: int, packet: int) -> Fraction:
         """Returns the seconds to add to the timestamps of a track's packet with this number."""
-        stretches = self._tracks[stream].stretches
-        index = bisect_right(stretches, packet, key=lambda stretch: stretch.first_packet) - 1
-        return stretches[max(index, 0)].shift if stretches else Fraction(0)
+        segments = self._tracks[stream].segments
+        index = bisect_right(segments, packet, key=lambda segment: segment.first_packet) - 1
+        return segments[max(index, 0)].shift if segments else Fraction(0)
 
     def ffmpeg_options(self) -> Iterator[str]:
         """Yields the options that make the ffmpeg program apply the same shifts as it reads."""
         for stream, track in self._tracks.items():
-            ends = [*(stretch.first_packet - 1 for stretch in track.stretches[1:]), track.packets]
+            ends = [*(segment.first_packet - 1 for segment in track.segments[1:]), track.packets]
             terms = "".join(
-                f"+between(N\\,{stretch.first_packet}\\,{end})*{float(stretch.shift):.6f}/TB"
-                for stretch, end in zip(track.stretches, ends, strict=False)
-                if stretch.shift
+                f"+between(N\\,{segment.first_packet}\\,{end})*{float(segment.shift):.6f}/TB"
+                for segment, end in zip(track.segments, ends, strict=False)
+                if segment.shift
             )
             if terms:
                 yield from (f"-bsf:{stream}", f"setts=pts=PTS{terms}:dts=DTS{terms}")
@@ -134,15 +134,15 @@ class RecordingClock:
         track.last = packet.dts
         # A few packets at a join may overlap, and a slow clip may have long steps throughout.
         if step is None or not -2 * duration <= step <= max(LONGEST_LOSS / unit, 2 * duration):
-            track.stretches.append(_Stretch(track.packets, packet.pos or 0, start, start))
+            track.segments.append(_Segment(track.packets, packet.pos or 0, start, start))
         else:
             track.steps.append(step)
             track.has_losses |= packet.stream.type == "audio" and step > 1.5 * duration > 0
-        stretch = track.stretches[-1]
-        stretch.start, stretch.end = min(stretch.start, start), max(stretch.end, start + duration * unit)
+        segment = track.segments[-1]
+        segment.start, segment.end = min(segment.start, start), max(segment.end, start + duration * unit)
 
 
-def _distance(sound: _Stretch, picture: _Stretch) -> tuple[bool, int]:
+def _distance(sound: _Segment, picture: _Segment) -> tuple[bool, int]:
     """Ranks a video segment for a sound segment: by whether their times overlap, then by file position."""
     apart = sound.start > picture.end + LONGEST_LOSS or sound.end < picture.start - LONGEST_LOSS
     return apart, abs(sound.position - picture.position)

@@ -15,9 +15,9 @@ from typing import Any, BinaryIO
 import av
 from av.container import InputContainer
 
-FREE_RUNNING = ("mpegts", "mpeg")
+BROADCAST_CONTAINERS = ("mpegts", "mpeg")
 """The containers whose clock is the broadcaster's, and may jump."""
-RECORDINGS = (*FREE_RUNNING, "dv", "mxf", "asf", "flv")
+RECORDINGS = (*BROADCAST_CONTAINERS, "dv", "mxf", "asf", "flv")
 # PyAV 19 has no such argument, and never fails on a tag's encoding.
 _LENIENT_TAGS: dict[str, Any] = {"metadata_errors": "replace"} if av.__version__.startswith("18.") else {}
 _PROBED_BYTES = 1 << 20
@@ -29,7 +29,7 @@ _UNKNOWN_RIFF_LENGTH = 0xFFFFFFFF
 
 
 @dataclass(frozen=True)
-class Structure:
+class ContainerInfo:
     demuxer: str
     """FFmpeg's name for the container."""
     format: str
@@ -37,7 +37,7 @@ class Structure:
     is_whole: bool
 
 
-def examine(file: BinaryIO) -> Structure | None:
+def probe(file: BinaryIO) -> ContainerInfo | None:
     """Identifies a video container and checks that it is complete. Returns None for any other file."""
     head = file.read(2048)
     size = file.seek(0, os.SEEK_END)
@@ -47,19 +47,21 @@ def examine(file: BinaryIO) -> Structure | None:
         return file.read(count)
 
     if head.startswith(b"\x1aE\xdf\xa3"):
-        return Structure("matroska", "webm" if b"webm" in head[:48] else "mkv", _whole_matroska(read, size))
+        return ContainerInfo(
+            "matroska", "webm" if b"webm" in head[:48] else "mkv", _whole_matroska(read, size)
+        )
     if head[4:8] in _FIRST_BOXES and head[8:12] not in _PICTURE_BRANDS:
-        return Structure("mov", "mov" if head[8:12] == b"qt  " else "mp4", _whole_mp4(read, size))
+        return ContainerInfo("mov", "mov" if head[8:12] == b"qt  " else "mp4", _whole_mp4(read, size))
     if head.startswith(b"RIFF") and head[8:12] == b"AVI ":
-        return Structure("avi", "avi", _whole_avi(read, size))
+        return ContainerInfo("avi", "avi", _whole_avi(read, size))
     if head.startswith(b"nut/multimedia container"):
         index = size - int.from_bytes(read(size - 12, 8))
-        return Structure("nut", "mkv", index > 0 and read(index, 8) == _NUT_INDEX)
+        return ContainerInfo("nut", "mkv", index > 0 and read(index, 8) == _NUT_INDEX)
     if head.startswith(b"YUV4MPEG2"):
-        return Structure("yuv4mpegpipe", "mkv", True)  # The reader checks where the last frame ends.
+        return ContainerInfo("yuv4mpegpipe", "mkv", True)  # The reader checks where the last frame ends.
     # FFmpeg's probe passes over a short transport stream that starts inside a packet.
     if any(head[start::packet].startswith(b"G" * 8) for packet in (188, 192, 204) for start in range(packet)):
-        return Structure("mpegts", "mkv", True)
+        return ContainerInfo("mpegts", "mkv", True)
     # Probe without a name, so that only the content decides. Other demuxers might open files or URLs.
     start = io.BytesIO(read(0, _PROBED_BYTES))
     with (
@@ -68,7 +70,7 @@ def examine(file: BinaryIO) -> Structure | None:
             start, None, format_whitelist=",".join(RECORDINGS), codec_whitelist="none"
         ) as container,
     ):
-        return Structure(container.format.name, "mkv", True)
+        return ContainerInfo(container.format.name, "mkv", True)
     return None
 
 

@@ -13,7 +13,7 @@ from av.video.reformatter import ColorRange
 
 from trnnm_cli.core.frames import Frame
 from trnnm_cli.errors import UsageError
-from trnnm_cli.media.convert import beyond_samples
+from trnnm_cli.media.convert import sidecar_labels
 from trnnm_cli.media.formats import Encoding
 from trnnm_cli.media.metadata import FIELD_NAMES
 from trnnm_cli.media.source import ImageFile, Source
@@ -202,14 +202,11 @@ def _layout_of_pictures(source: Source, first: Frame, notes: list[str]) -> tuple
 
 
 def _picture_metadata(source: ImageFile) -> list[str]:
+    """Names the metadata of a picture file that a video cannot hold."""
     metadata = source.metadata
     names = [name for field, name in FIELD_NAMES.items() if field != "durations" and getattr(metadata, field)]
-    return [
-        *names,
-        *metadata.others,
-        *beyond_samples(source),
-        *(["the nodata value"] if source.sample_format.nodata is not None else []),
-    ]
+    nodata = [] if source.sample_format.nodata is None else ["the nodata value"]
+    return [*names, *metadata.others, *sidecar_labels(source), *nodata]
 
 
 def _turned_upright(layout: PixelFormat, display: DisplayTags) -> tuple[PixelFormat, DisplayTags]:
@@ -232,7 +229,7 @@ def _as_yuv(display: DisplayTags, height: int) -> DisplayTags:
     return replace(display, colour_matrix=matrix, colour_range=ColorRange.MPEG)
 
 
-def carrier(plan: EncodingPlan) -> str:
+def pipe_container(plan: EncodingPlan) -> str:
     """Chooses the container in which the video is piped to ffmpeg. It must keep the output's time base."""
     if plan.format in ("mkv", "webm"):
         return "matroska"
@@ -258,9 +255,9 @@ class Encoder:
 
     def __init__(self, plan: EncodingPlan, sink: Any) -> None:
         self._plan = plan
-        is_mp4 = carrier(plan) != "matroska"
+        is_mp4 = pipe_container(plan) != "matroska"
         options = {"movflags": "empty_moov+delay_moov+frag_every_frame"} if is_mp4 else {}
-        self._container = av.open(sink, "w", carrier(plan), container_options=options)
+        self._container = av.open(sink, "w", pipe_container(plan), container_options=options)
         self._stream = cast(av.VideoStream, self._container.add_stream(plan.codec.encoder))
         _configure(self._stream.codec_context, plan)
         self._stream.time_base = plan.time_base

@@ -10,24 +10,19 @@ from av.container import InputContainer
 from av.stream import Disposition, Stream
 
 from trnnm_cli.media.source import Source
-from trnnm_cli.media.video.encoder import EncodingPlan, carrier
+from trnnm_cli.media.video.encoder import EncodingPlan, pipe_container
 from trnnm_cli.media.video.reader import VideoSource, file_url, is_cover
 
 _PCM = {"pcm_u8", "pcm_s16le", "pcm_s24le", "pcm_s32le", "pcm_f32le", "pcm_f64le", "pcm_alaw", "pcm_mulaw"}
 _BIG_PCM = {"pcm_s16be", "pcm_s24be", "pcm_s32be"}
 _COMMON = {"aac", "ac3", "mp3"}
+_MORE_IN_MATROSKA = {"alac", "dts", "eac3", "flac", "mp2", "opus", "truehd", "tta", "vorbis", "wavpack"}
 _TEXT = {"ass", "mov_text", "ssa", "subrip", "text", "webvtt"}
 
 # What players expect in each container, and what the rest is converted to. A source's own container
 # takes all of its tracks back.
 _AUDIO = {
-    "mkv": (
-        _COMMON
-        | _PCM
-        | _BIG_PCM
-        | {"alac", "dts", "eac3", "flac", "mp2", "opus", "truehd", "tta", "vorbis", "wavpack"},
-        "flac",
-    ),
+    "mkv": (_COMMON | _PCM | _BIG_PCM | _MORE_IN_MATROSKA, "flac"),
     "mp4": (_COMMON | {"alac", "eac3", "flac", "opus"}, "aac"),
     "mov": (_COMMON | _PCM | _BIG_PCM | {"alac", "eac3"}, "aac"),
     "avi": (_PCM | {"ac3", "mp2", "mp3"}, "pcm_s16le"),
@@ -85,7 +80,7 @@ def carry_tracks(source: VideoSource, format: str, scratch: Path) -> Tracks:
                 _add_restored(tracks, stream)
             elif is_cover(stream) and format == "mkv":
                 covers.append(stream)
-            elif not _is_rebuilt(stream, container):
+            elif stream.type != "data" or not _is_rebuilt(stream, container):
                 _add_other(tracks, stream, source, format)
         for number, cover in enumerate(covers):
             _attach(tracks, cover, container, len(tracks.kept) + number, scratch)
@@ -115,13 +110,10 @@ def _add_other(tracks: Tracks, stream: Stream, source: VideoSource, format: str)
     name = stream.codec_context.codec.canonical_name if stream.codec_context else None
     kind = "cover picture" if is_cover(stream) else stream.type
     label = f"track {stream.index} ({', '.join(filter(None, (kind, name)))})"
-    codec = _codec_for(stream, name, format, at_home=source.is_in(format))
-    if codec and format == "avi" and stream.type == "audio" and not _starts_with_video(stream, source):
-        codec = _AUDIO[format][1]
-    has_gaps = bool(
-        codec and stream.type == "audio" and source.clock and source.clock.has_losses(stream.index)
-    )
-    if has_gaps:
+    codec = _codec_for(stream, name, format, same_container=source.has_container(format))
+    is_sound = codec is not None and stream.type == "audio"
+    has_gaps = is_sound and source.clock is not None and source.clock.has_losses(stream.index)
+    if has_gaps or (is_sound and format == "avi" and not _starts_with_video(stream, source)):
         codec = _AUDIO[format][1]
     if codec is None:
         tracks.notes.append(f"{label} is left out, as it cannot be carried into .{format}")
@@ -144,7 +136,7 @@ def _starts_with_video(stream: Stream, source: VideoSource) -> bool:
     return abs(start - source.timeline.start(0)) < _UNNOTICED_DELAY
 
 
-def _codec_for(stream: Stream, name: str | None, format: str, *, at_home: bool) -> str | None:
+def _codec_for(stream: Stream, name: str | None, format: str, *, same_container: bool) -> str | None:
     """Returns an encoder's name, "copy", or None if the track must be left out."""
     if stream.type == "attachment":
         return "copy" if format == "mkv" else None
@@ -152,14 +144,16 @@ def _codec_for(stream: Stream, name: str | None, format: str, *, at_home: bool) 
         return None
     if stream.type == "video":
         fits = (
-            name in ("mjpeg", "png") and format == "mp4" if is_cover(stream) else at_home or format == "mkv"
+            name in ("mjpeg", "png") and format == "mp4"
+            if is_cover(stream)
+            else same_container or format == "mkv"
         )
         return "copy" if fits else None
     if isinstance(stream, AudioStream):
         expected, fallback = _AUDIO[format]
         if not stream.codec_context.sample_rate:  # The track was announced, but never sent.
             return None
-        return "copy" if at_home or name in expected else fallback
+        return "copy" if same_container or name in expected else fallback
     expected_subtitles, text_fallback = _SUBTITLES[format]
     return "copy" if name in expected_subtitles else text_fallback if name in _TEXT else None
 
@@ -169,10 +163,8 @@ def _is_rebuilt(stream: Stream, container: InputContainer) -> bool:
 
     MP4's chapter and timecode tracks are rebuilt from metadata. DVD navigation indexes only the old file.
     """
-    holds_chapters = stream.type == "data" and stream.name == "bin_data" and bool(container.chapters())
-    return holds_chapters or (
-        stream.type == "data" and ("timecode" in stream.metadata or stream.name == "dvd_nav_packet")
-    )
+    holds_chapters = stream.name == "bin_data" and bool(container.chapters())
+    return holds_chapters or "timecode" in stream.metadata or stream.name == "dvd_nav_packet"
 
 
 def _attach(tracks: Tracks, cover: Stream, container: InputContainer, index: int, scratch: Path) -> None:
@@ -190,7 +182,7 @@ def mux_command(source: Source, plan: EncodingPlan, origin: Fraction, path: Path
     """Builds the command. The video comes on stdin from time 0, which is `origin` in the source."""
     shift = _clock_shift(source, plan, origin)
     command = ["-v", "error", "-copyts", *_display_input(plan), *_offset(origin + shift)]
-    command += ["-f", carrier(plan), "-i", "pipe:0"]
+    command += ["-f", pipe_container(plan), "-i", "pipe:0"]
     tracks = Tracks(["-map_metadata", "-1", "-c", "copy"])
     mp4_flags = "+faststart"
     if isinstance(source, VideoSource):
@@ -226,11 +218,8 @@ def _offset(seconds: Fraction) -> list[str]:
 
 
 def _display_input(plan: EncodingPlan) -> list[str]:
-    values = {
-        "-mastering_display": plan.display.mastering_display,
-        "-content_light": plan.display.light_level,
-    }
-    return [word for option, value in values.items() if value for word in (option, value)]
+    display = plan.display
+    return _options({"mastering_display": display.mastering_display, "content_light": display.light_level})
 
 
 def _display_output(plan: EncodingPlan, track: int) -> list[str]:
@@ -242,7 +231,11 @@ def _display_output(plan: EncodingPlan, track: int) -> list[str]:
         "color_primaries": display.primaries,
         "color_trc": display.transfer,
     }
-    return [word for option, value in values.items() if value for word in (f"-{option}:{track}", str(value))]
+    return _options(values, f":{track}")
+
+
+def _options(values: Mapping[str, object], suffix: str = "") -> list[str]:
+    return [word for name, value in values.items() if value for word in (f"-{name}{suffix}", str(value))]
 
 
 def _needs_tag_list(source: VideoSource, format: str) -> bool:

@@ -22,9 +22,15 @@ from av.video.reformatter import ColorRange
 from trnnm_cli.core.frames import Array, Frame, SampleFormat
 from trnnm_cli.errors import InputError
 from trnnm_cli.media.formats import Limits
-from trnnm_cli.media.source import Source
+from trnnm_cli.media.source import Source, reading
 from trnnm_cli.media.video.clock import DEFAULT_RATE, RecordingClock, Timeline
-from trnnm_cli.media.video.containers import FREE_RUNNING, RECORDINGS, Structure, examine, open_container
+from trnnm_cli.media.video.containers import (
+    BROADCAST_CONTAINERS,
+    RECORDINGS,
+    ContainerInfo,
+    open_container,
+    probe,
+)
 from trnnm_cli.media.video.display import DisplayTags
 from trnnm_cli.media.video.planes import PixelFormat
 
@@ -40,11 +46,8 @@ _LISTED = 12
 def open_video(path: Path, limits: Limits, name: str | None = None) -> "VideoSource | None":
     """Opens a video, or returns None if the file is in no known container."""
     name = name or str(path)
-    try:
-        with path.open("rb") as file:
-            structure = examine(file)
-    except OSError as error:
-        raise InputError(f"cannot read {name}: {error.strerror}") from error
+    with reading(name), path.open("rb") as file:
+        structure = probe(file)
     if structure is None:
         return None
     if not structure.is_whole:
@@ -67,7 +70,7 @@ def is_cover(stream: av.stream.Stream) -> bool:
 class VideoSource(Source):
     """Reads the main video track of a file."""
 
-    def __init__(self, path: Path, structure: Structure, limits: Limits, name: str) -> None:
+    def __init__(self, path: Path, structure: ContainerInfo, limits: Limits, name: str) -> None:
         self.path, self.name, self.format, self._limits = path, name, structure.format, limits
         self.demuxer = structure.demuxer
         self._timeline_lock = threading.Lock()
@@ -104,7 +107,9 @@ class VideoSource(Source):
         lost: list[int] = []
         corrupt: list[int] = []
         with self.container() as container:
-            for index, (picture, start, is_lost) in enumerate(self._in_time(self._decode(container))):
+            for index, (picture, start, is_lost) in enumerate(
+                self._with_lost_frames(self._decode(container))
+            ):
                 self._check_unchanged(picture, index)
                 with self._timeline_lock:
                     if index == len(self.timeline):
@@ -118,12 +123,14 @@ class VideoSource(Source):
 
     @cached_property
     def clock(self) -> RecordingClock | None:
-        if self.demuxer not in FREE_RUNNING:
+        if self.demuxer not in BROADCAST_CONTAINERS:
             return None
         with self.container() as container:
             return RecordingClock(container, self.stream_index)
 
-    def _in_time(self, pictures: Iterator[av.VideoFrame]) -> Iterator[tuple[av.VideoFrame, int | None, bool]]:
+    def _with_lost_frames(
+        self, pictures: Iterator[av.VideoFrame]
+    ) -> Iterator[tuple[av.VideoFrame, int | None, bool]]:
         """Yields each picture, its start, and whether it stands in for a frame lost from a recording."""
         if not (self.clock and self.clock.step):
             yield from ((picture, picture.pts, False) for picture in pictures)
@@ -174,7 +181,7 @@ class VideoSource(Source):
         starts = map(self.timeline.start, range(len(self.timeline) + 1))
         return tuple(float(end - start) * 1000 for start, end in pairwise(starts))
 
-    def is_in(self, format: str) -> bool:
+    def has_container(self, format: str) -> bool:
         """Tells whether the file's own container is `format`."""
         return self.format == format and self.demuxer in ("avi", "matroska", "mov")
 

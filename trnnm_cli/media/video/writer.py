@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import replace
 from fractions import Fraction
+from itertools import chain, pairwise
 from pathlib import Path
 
 import av
@@ -44,7 +45,8 @@ def write_video(
     try:
         with run_ffmpeg(*command) as run:
             with closing(Encoder(plan, run)) as encoder:
-                for index, frame in enumerate(_in_step(first, frames)):
+                # Stays one frame behind the reader, since a frame ends only where the next one starts.
+                for index, (frame, _) in enumerate(pairwise(chain([first], frames, [()]))):
                     start, end = plan.timeline.start(index), plan.timeline.start(index + 1)
                     encoder.encode(frame, start - origin, end - origin)
                     if run.has_stopped:
@@ -65,15 +67,6 @@ def _first(source: Source, frames: Iterator[Frame]) -> Frame:
     for frame in frames:
         return frame
     raise InputError(f"{source.name} has no frames; give a picture or a clip")
-
-
-def _in_step(first: Frame, rest: Iterator[Frame]) -> Iterator[Frame]:
-    """Stays one frame behind the reader, since a frame ends only where the next one starts."""
-    previous = first
-    for frame in rest:
-        yield previous
-        previous = frame
-    yield previous
 
 
 def _timing_notes(plan: EncodingPlan, tracks: Tracks, origin: Fraction, error: Fraction) -> Iterator[str]:
