@@ -1,6 +1,7 @@
 """`--preview look.html`, in a real browser: look, draw, save, and repair with what was saved."""
 
 import io
+import itertools
 import json
 import os
 import shutil
@@ -94,9 +95,15 @@ def colours(tab, size, *pixels):
 
 
 def download(tab, button="#save", folder="."):
+    """Saves as browsers do: under the page's name, numbered if a file has that name already."""
     with tab.expect_download() as started:
         tab.press(button, "Enter")
-    started.value.save_as(path := Path(folder, started.value.suggested_filename))
+    path = suggested = Path(folder, started.value.suggested_filename)
+    for number in itertools.count(1):
+        if not path.exists():
+            break
+        path = suggested.with_stem(f"{suggested.stem} ({number})")
+    started.value.save_as(path)
     return load(path)
 
 
@@ -140,6 +147,20 @@ def test_draw_save_and_repair_a_rotated_photo(visit, command):
     # The new page starts from that mask, and does not save over it.
     np.testing.assert_array_equal(download(visit()), wanted)
     assert arguments(tab)[-1] == "a.drawn1.mask.png"
+
+
+@pytest.mark.xfail(
+    raises=AssertionError,
+    strict=True,
+    reason="the command names the first file, not its numbered successor",
+)
+def test_the_command_uses_the_mask_that_was_saved_last(visit, command):
+    command("mask", save(Path("a.png")), "--mask", "rows:2", *PAGE)
+    tab = visit()
+    for row in (8, 16):
+        drag(tab, (24, 32), "r", (3, row))
+        saved = download(tab)
+    np.testing.assert_array_equal(load(arguments(tab)[-1]), saved)
 
 
 def test_by_keyboard_alone_in_a_narrow_window(visit, command):

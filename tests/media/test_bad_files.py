@@ -4,7 +4,6 @@ import struct
 import subprocess
 import sys
 import zlib
-from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from PIL import Image
-from stills_support import animate, noise, read, repair
+from stills_support import ROWS, animate, noise, read, repair
 
 from trnnm_cli.errors import InputError
 from trnnm_cli.media.files import open_media
@@ -57,10 +56,15 @@ def test_a_corrupt_file_is_refused_or_goes_through(tmp_path_factory, kind, data)
     content[data.draw(st.integers(18, min(len(content), 300) - 1))] ^= data.draw(st.integers(1, 255))
     path = tmp_path_factory.getbasetemp() / "corrupt"
     path.write_bytes(content)
-    with suppress(InputError):
-        if min(len(frame) for frame in read(path)) > 2:
-            output, frames, _ = repair(path)
-            assert [frame.shape for frame in read(output)] == [frame.shape for frame in frames]
+    try:
+        if min(len(frame) for frame in read(path)) <= max(ROWS):
+            return
+        output, frames, _ = repair(path)
+    except InputError:
+        return
+    # Only the input may be refused: what was written must open, and hold what it was given.
+    for written, given_frame in zip(read(output), frames, strict=True):
+        assert_array_equal(written, given_frame, strict=True)
 
 
 def declaring(kind, side):
