@@ -1,7 +1,11 @@
 """What docs/architecture.md promises to someone who extends the package."""
 
+import ast
 import inspect
 import sys
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,8 +13,49 @@ import pytest
 
 import trnnm_cli
 from trnnm_cli.jobs.job import Options
+from trnnm_cli.media.formats import IMAGE_FORMATS
 from trnnm_cli.restore.methods import METHODS, SOLVER_OPTIONS, Method
 from trnnm_cli.solvers.completion import Solution
+
+PACKAGE = Path(trnnm_cli.__file__).parent
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
+FORMAT_MODULES = {f"trnnm_cli.media.{row.module}" for row in IMAGE_FORMATS.values()}
+LOADED_BY_NAME = {
+    "trnnm_cli": {"trnnm_cli.api"},
+    "trnnm_cli.media.convert": FORMAT_MODULES,
+    "trnnm_cli.media.registry": FORMAT_MODULES,
+    "trnnm_cli.restore.tensors": {
+        f"trnnm_cli.{row.module}" for row in METHODS.values() if row.completes_tensors
+    },
+    "trnnm_cli.restore.tiles": {f"trnnm_cli.{row.module}" for row in METHODS.values()},
+}
+"""What each module that computes a name for `import_module` can load."""
+
+
+def imports_of(module):
+    """Yields every name that a module imports, also inside functions or through `import_module`."""
+    path = MODULES[module]
+    package = module if path.stem == "__init__" else module.rpartition(".")[0]
+    for node in ast.walk(ast.parse(path.read_bytes())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            origin = resolve_name("." * node.level + (node.module or ""), package)
+            names = (f"{origin}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else origin for name in names)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+            if isinstance(node.args[0], ast.Constant):
+                yield node.args[0].value
+            elif module != "trnnm_cli.media.arrays":  # It loads only optional libraries.
+                yield from LOADED_BY_NAME[module]
+
+
+def test_there_is_no_import_cycle():
+    graph = {module: MODULES.keys() & set(imports_of(module)) for module in MODULES}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)  # A CycleError names the cycle.
 
 
 def test_the_python_calls_name_every_solver_option():
