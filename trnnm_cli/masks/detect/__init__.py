@@ -1,1 +1,1 @@
-"""`--mask auto`: finding damage that a file does not declare."""
+"""Finds damage that a file does not declare, for `--mask auto` and `--mask specks`."""

@@ -1,7 +1,7 @@
-"""Thin lines that were lost in one colour before compression.
+"""Finds thin lines that lost one colour channel before the picture was compressed.
 
-Colour is stored too coarsely to leave such a line flat in its channel. Brightness is not, and its step is
-a surprise that goes away once that colour's share of it is allowed for.
+Colour is stored too coarsely to leave such a line flat in its channel, but brightness stays sharp. A line is
+found where the loss of one channel would explain its step in brightness.
 """
 
 from collections.abc import Iterator
@@ -13,12 +13,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from trnnm_cli.core.frames import LUMA_WEIGHTS, Array
 from trnnm_cli.masks.detect.model import SAMPLED, WHITE, Candidate, Scene, edge_contrast, runs
 
-FAINTEST = 4
-"""Levels of brightness: a smaller step says nothing."""
-SURE, LIKE = 0.65, 0.35
-"""The share of a line that the loss must explain, and that once the same loss is proven elsewhere."""
+FAINTEST = 4  # levels; a smaller step in brightness is ignored
+STRONG_SHARE, WEAK_SHARE = 0.65, 0.35
+"""A lost channel must explain the first share of a line, or the second once another line shows that loss."""
 ROUNDS = 3
-# From video's levels of Y, U and V. BT.709 differs from this, BT.601, by too little to matter here.
+# These convert limited-range YUV by BT.601. BT.709 differs by too little to matter here.
 _YUV_ZERO = np.array([16, 128, 128], np.float32)
 _YUV_TO_RGB = np.array([[1.164, 1.164, 1.164], [0, -0.392, 2.017], [1.596, -0.813, 0]], np.float32)
 
@@ -29,32 +28,25 @@ def channel_dropouts(scene: Scene, threshold: float) -> Iterator[Candidate]:
     for vertical in False, True:
         samples = _probes(scene, vertical)
         dead = np.zeros(len(samples), bool)
-        proofs: dict[tuple[int, int], float] = {}
-        # Lines that lie close together hide each other, until those found first are taken out.
+        scores: dict[tuple[int, int], float] = {}
+        # Lines that lie close together hide each other, so each round leaves out those found before.
         for _ in range(ROUNDS):
             rest = np.flatnonzero(~dead)
             for loss, score, rows in _losses(samples[rest]):
-                proofs[loss] = max(score, proofs.get(loss, 0))
-                dead[rest[rows]] |= proofs[loss] >= threshold**0.5
+                scores[loss] = max(score, scores.get(loss, 0))
+                dead[rest[rows]] |= scores[loss] >= threshold**0.5
             if not dead.any():
                 break
         if dead.any() and np.mean(np.ptp(samples[dead], axis=1).min(axis=1) == 0) > 0.5:
-            continue  # lost after compression, so that the channel itself is flat
+            continue  # the channel is flat, so it was lost after compression, which stuck.py finds
         for top, bottom in runs(dead):
-            line = Candidate(
-                "dead line",
-                top,
-                bottom,
-                0,
-                scene.shape[not vertical],
-                threshold,
-                value=max(proofs, key=proofs.__getitem__)[1],
-            )
+            _, value = max(scores, key=scores.__getitem__)
+            line = Candidate("dead line", top, bottom, 0, scene.shape[not vertical], threshold, value=value)
             yield line.transposed() if vertical else line
 
 
 def _probes(scene: Scene, vertical: bool) -> Array:
-    """(lines, SAMPLED, 3): RGB at evenly spaced places along each line."""
+    """Returns RGB at evenly spaced places along each line, as (lines, SAMPLED, 3)."""
     planes = [scene.planes.transpose(1, 2, 0)] + ([] if scene.chroma is None else [scene.chroma])
     planes = [plane.swapaxes(0, 1) if vertical else plane for plane in planes]
     height, width, _ = planes[0].shape
@@ -68,7 +60,7 @@ def _probes(scene: Scene, vertical: bool) -> Array:
 
 
 def _losses(samples: Array) -> Iterator[tuple[tuple[int, int], float, Array]]:
-    """For each channel and value: the best proof of a row stuck so, and the rows that are if any is."""
+    """Tests each channel for being stuck at black or white. Yields the best row's score and likely rows."""
     grey = np.tensordot(samples, LUMA_WEIGHTS, 1)
     profile = grey.mean(axis=1)
     rows = np.flatnonzero(np.abs(profile - _background(profile, 3, slice(None))) > FAINTEST)
@@ -81,21 +73,21 @@ def _losses(samples: Array) -> Iterator[tuple[tuple[int, int], float, Array]]:
     for channel, value in product(range(3), (0, WHITE)):
         loss = value - usual[..., channel]
         expected = LUMA_WEIGHTS[channel] * loss
-        telling = np.abs(expected) > FAINTEST
-        count = np.maximum(telling.sum(axis=1), SAMPLED // 2)
+        visible = np.abs(expected) > FAINTEST
+        count = np.maximum(visible.sum(axis=1), SAMPLED // 2)
         explained = edge_contrast(np.abs(expected), np.abs(step - expected), 1e-6)
         # A wire or a ledge changes all colours alike, and a bar of another colour changes each differently.
         own, one, other = (change[..., (channel + shift) % 3] * np.sign(loss) for shift in range(3))
-        tint = own - (one + other) / 2
-        is_tinted = tint > 0.1 * np.abs(loss)
-        fits = is_tinted & (np.abs(one - other) < tint / 2) & (explained > 0.48)
+        cast = own - (one + other) / 2
+        has_colour_cast = cast > 0.1 * np.abs(loss)
+        fits = has_colour_cast & (np.abs(one - other) < cast / 2) & (explained > 0.48)
         close, near, coloured = (
-            (telling & test).sum(axis=1) / count for test in (fits, explained > 1 / 3, is_tinted)
+            (visible & test).sum(axis=1) / count for test in (fits, explained > 1 / 3, has_colour_cast)
         )
-        # The other colours live on, so the line is no flatter than they are.
-        lives_on = spread > 0.85 * _spread(grey[rows] - step + expected)
-        score = float(close.max(where=inner & lives_on, initial=0)) / SURE
-        yield (channel, value), score, rows[(near > LIKE) & (coloured > 0.5)]
+        # The other channels are intact, so the line must vary as much as they do.
+        is_textured = spread > 0.85 * _spread(grey[rows] - step + expected)
+        score = float(close.max(where=inner & is_textured, initial=0)) / STRONG_SHARE
+        yield (channel, value), score, rows[(near > WEAK_SHARE) & (coloured > 0.5)]
 
 
 def _spread(lines: Array) -> Array:
@@ -103,6 +95,6 @@ def _spread(lines: Array) -> Array:
 
 
 def _background(samples: Array, reach: int, rows: Array | slice) -> Array:
-    """For each of `rows`, the median of the rows within `reach`."""
+    """Returns, for each of `rows`, the median of the rows within `reach` of it."""
     padded = np.pad(samples, [(reach, reach)] + [(0, 0)] * (samples.ndim - 1), "reflect")
     return np.sort(sliding_window_view(padded, 2 * reach + 1, axis=0)[rows])[..., reach]

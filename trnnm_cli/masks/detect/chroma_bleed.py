@@ -1,4 +1,4 @@
-"""The colour that compression has bled from lost packets into the pixels round them."""
+"""Finds the colour that compression has bled from thick damaged bands into the pixels round them."""
 
 from dataclasses import replace
 
@@ -7,14 +7,13 @@ import numpy as np
 from trnnm_cli.masks.detect.compression import BLOCK
 from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene
 
-RIM = 2
-"""Pixels. Colour that is stored at half size reaches this far."""
+RIM = 2  # pixels; colour that is stored at half size bleeds this far
 
 
 def chroma_bleed(scene: Scene, lines: list[Candidate]) -> list[Candidate]:
-    """Each thick band with its rim, if colour has bled. A fill that leaned on the rim would take it on."""
+    """Returns each thick band grown by its rim if colour has bled, since a fill would copy that colour."""
     bands = [line for line in lines if line.thickness >= BLOCK / 2]
-    shares = [share for band in bands for share in _bled(scene, band)]
+    shares = [share for band in bands for share in _bled_shares(scene, band)]
     if not shares or np.median(shares) < 1 / 8:
         return []
     height, width = scene.shape
@@ -31,8 +30,8 @@ def chroma_bleed(scene: Scene, lines: list[Candidate]) -> list[Candidate]:
     ]
 
 
-def _bled(scene: Scene, band: Candidate) -> list[float]:
-    """For each side, the share of the band's own colour that the line beside it has."""
+def _bled_shares(scene: Scene, band: Candidate) -> list[float]:
+    """Returns, for each side of the band, the share of the band's colour that the next line has."""
     view, row = (scene.transposed, band.transposed()) if band.vertical else (scene, band)
     shares = []
     for rim, outward in (row.top - 1, -1), (row.bottom, 1):

@@ -1,23 +1,23 @@
-"""Signs that a picture has been a JPEG, although its file is lossless."""
+"""Recognises a picture that was once a JPEG, although its file is lossless."""
 
 import numpy as np
 
 from trnnm_cli.core.frames import Array
 
-BLOCK = 8
-"""Pixels. Codecs work, and lose their data, in multiples of this."""
-SAMPLED_BLOCKS = 24
-"""In each direction."""
+BLOCK = 8  # pixels; codecs work, and lose their data, in multiples of this
+SAMPLED_BLOCKS = 24  # in each direction
 _HIGH_FREQUENCIES = np.cos(np.pi * np.arange(4, BLOCK)[:, None] * (np.arange(BLOCK) + 0.5) / BLOCK)
 
 
 def has_jpeg_grid(grey: Array) -> bool:
-    """JPEG empties the high frequencies of its 8×8 blocks, but not those of blocks that straddle them."""
+    """Tells whether blocks on JPEG's 8×8 grid have less fine detail than blocks that straddle the grid."""
     if min(grey.shape) < 4 * BLOCK:
         return False
     own, straddling = _blocks(grey, 0), _blocks(grey, BLOCK // 2)
-    telling = np.ptp(straddling, axis=(2, 3)) > 0  # a blank area has no detail either way
-    return bool(telling.any()) and _fine_detail(own[telling]) < 0.85 * _fine_detail(straddling[telling])
+    informative = np.ptp(straddling, axis=(2, 3)) > 0  # a blank area has no detail either way
+    return bool(informative.any()) and _fine_detail(own[informative]) < 0.85 * _fine_detail(
+        straddling[informative]
+    )
 
 
 def _blocks(grey: Array, offset: int) -> Array:

@@ -1,7 +1,7 @@
-"""Tape dropouts: dashes along a row that last one frame.
+"""Finds tape dropouts: dashes along a row that last one frame.
 
-A dash is a surprise after the rows above and below, and again after the nearest frames, wherever in them
-its surroundings have moved to. That makes far shorter ones provable than in a still picture.
+A dash differs from the rows above and below it, and also from the best match for its surroundings in the
+nearest frames. The second test allows far shorter dashes to be found than in a still picture.
 """
 
 from collections.abc import Iterator
@@ -14,18 +14,14 @@ from trnnm_cli.core.morphology import dilated
 from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene, compiled_edge_contrast, hysteresis
 from trnnm_cli.solvers.compiled import kernel
 
-THICKEST = 3
-"""Rows."""
-SHORTEST = 8
-"""Pixels."""
-FAINTEST = 2 * TOLERANCE
-"""Levels; half of it where dropouts recur."""
-REACH = 8
-"""Pixels that a thing is taken to move from one frame to the next, at most."""
+THICKEST = 3  # rows
+SHORTEST = 8  # pixels
+FAINTEST = 2 * TOLERANCE  # levels; halved once recent frames have had dropouts
+REACH = 8  # pixels that an object is taken to move between frames, at most
 CHANCE = 20.0
-"""The evidence, in pixels of outright surprise, that glints and flicker in clean clips stay below."""
-IN_COMPANY = 0.12
-"""The share of the proof that a dash needs at the level of others that are proven."""
+"""Glints and flicker in clean clips stay below this evidence, in pixels of full edge contrast."""
+WEAK_SHARE = 0.12
+"""A dash needs only this share of the threshold if accepted dashes have the same level."""
 KIND = "dropout"
 
 
@@ -34,47 +30,42 @@ def dropouts(scene: Scene, threshold: float) -> Iterator[Candidate]:
         return
     grey, already_found, (one, other) = scene.grey, scene.found_pixels, scene.neighbours
     found = np.empty((grey.size // SHORTEST + 1, 3), np.intp)
-    is_beside_a_line = dilated(
-        np.asarray(already_found.all(axis=1)), THICKEST, (0,)
-    )  # where any row stands out
+    # Beside a dead line, any row would stand out.
+    is_beside_a_line = dilated(np.asarray(already_found.all(axis=1)), THICKEST, (0,))
     dashes = []
-    is_known = sum(one.kind == KIND for one in scene.recent) > 2
-    faintest = FAINTEST / (1 + is_known)
-    for y, left, right in found[: _dashes(grey, one, other, faintest, is_known, found)].tolist():
+    are_recurring = sum(one.kind == KIND for one in scene.recent) > 2
+    faintest = FAINTEST / (1 + are_recurring)
+    for y, left, right in found[: _dashes(grey, one, other, faintest, are_recurring, found)].tolist():
         if not (is_beside_a_line[y] or already_found[y, left:right].all()):
-            # A like dash may happen to lie nearby in one of the frames, but a moving thing is in both.
+            # A similar dash may happen to lie nearby in one frame, but a moving object is in both.
             least, most = sorted(
-                _novelty(grey, frame, y, left, right, faintest) * (right - left) / CHANCE
+                _temporal_contrast(grey, frame, y, left, right, faintest) * (right - left) / CHANCE
                 for frame in (one, other)
             )
-            if most >= IN_COMPANY * threshold * max(1, (right - left) / (1.5 * SHORTEST)) ** 0.5:
-                dashes.append(
-                    Candidate(KIND, y, y + 1, left, right, least, value=float(np.median(grey[y, left:right])))
-                )
-    yield from (_outlined(scene, dash) for dash in hysteresis(scene, dashes, threshold))
+            if most >= WEAK_SHARE * threshold * max(1, (right - left) / (1.5 * SHORTEST)) ** 0.5:
+                level = float(np.median(grey[y, left:right]))
+                dashes.append(Candidate(KIND, y, y + 1, left, right, least, value=level))
+    yield from (_extended(scene, dash) for dash in hysteresis(scene, dashes, threshold))
 
 
-def _outlined(scene: Scene, dash: Candidate) -> Candidate:
-    """Follows the dash's own level over things as bright as it, and into the rows next to it."""
+def _extended(scene: Scene, dash: Candidate) -> Candidate:
+    """Extends a dash into the rows next to it, and along its row over objects that are as bright."""
     grey = scene.grey
     inside = grey[dash.top, dash.left : dash.right]
     level = np.median(inside)
     spread = 4 * np.median(np.abs(inside - level)) + TOLERANCE
 
     def gains(rows: slice, columns: slice) -> Array:
-        """Positive where samples are like the dash and unlike the other frames."""
+        """Is positive where samples resemble the dash and differ from the other frames."""
         own = np.abs(grey[rows, columns] - level)
         past = np.minimum(*(np.abs(grey[rows, columns] - other[rows, columns]) for other in scene.neighbours))
-        return np.asarray(
-            np.where(own > spread, -2, np.clip((past - own / 2 - TOLERANCE / 2) / spread, -0.1, 1))
-        )
+        return np.where(own > spread, -2, np.clip((past - own / 2 - TOLERANCE / 2) / spread, -0.1, 1))
 
     top, bottom, span = dash.top, dash.bottom, slice(dash.left, dash.right)
-    while top > max(dash.bottom - THICKEST, 0) and gains(slice(top - 1, top), span).mean() > 0.2:
+    first, last = max(bottom - THICKEST, 0), min(top + THICKEST, len(grey))
+    while top > first and gains(slice(top - 1, top), span).mean() > 0.2:
         top -= 1
-    while (
-        bottom < min(dash.top + THICKEST, len(grey)) and gains(slice(bottom, bottom + 1), span).mean() > 0.2
-    ):
+    while bottom < last and gains(slice(bottom, bottom + 1), span).mean() > 0.2:
         bottom += 1
     along = gains(slice(dash.top, dash.bottom), slice(None))[0]
     left = dash.left - int(np.argmax(np.cumsum([0, *along[: dash.left][::-1]])))
@@ -84,15 +75,16 @@ def _outlined(scene: Scene, dash: Candidate) -> Candidate:
 
 @kernel
 def _dashes(grey: Array, one: Array, other: Array, faintest: float, either: bool, found: Array) -> int:
-    """Writes (row, left, right) of each stretch that is off both sides and both frames, or `either`."""
+    """Writes (row, left, right) of each possible dash to `found`, and returns their number.
+
+    A dash differs from the rows on both sides, and from both frames or, with `either`, from one of them.
+    """
     height, width = grey.shape
     gains, is_off = np.empty(width, np.float32), np.empty(width, np.bool_)
     scale, count = np.float32(1 / faintest), 0
     for y in range(height):
-        up, down = (
-            (y - THICKEST if y >= THICKEST else y + THICKEST),
-            (y + THICKEST if y + THICKEST < height else y - THICKEST),
-        )
+        up = y - THICKEST if y >= THICKEST else y + THICKEST
+        down = y + THICKEST if y + THICKEST < height else y - THICKEST
         row, above, below, before, after = grey[y], grey[up], grey[down], one[y], other[y]
         next_above, next_below = grey[abs(y - 1)], grey[y + 1 if y + 1 < height else y - 1]
         for sign in (np.float32(1), np.float32(-1)):
@@ -112,9 +104,8 @@ def _dashes(grey: Array, one: Array, other: Array, faintest: float, either: bool
                     max(sign * (value - above[x]), sign * (value - next_above[x])),
                     max(sign * (value - below[x]), sign * (value - next_below[x])),
                 )
-                gains[x] = min(
-                    max(min(in_time, in_space) * scale - np.float32(1), np.float32(-1.5)), np.float32(1)
-                )
+                excess = min(in_time, in_space) * scale - np.float32(1)
+                gains[x] = min(max(excess, np.float32(-1.5)), np.float32(1))
             total, best, start, stop = 0.0, 0.0, 0, 0
             for x in range(width + 1):
                 total += gains[x] if x < width else -np.inf
@@ -130,7 +121,7 @@ def _dashes(grey: Array, one: Array, other: Array, faintest: float, either: bool
 
 @kernel
 def _has_four_in_a_row(marks: Mask) -> bool:
-    """Half of the shortest dash."""
+    """Tells whether four marks adjoin, which is half of the shortest dash."""
     found = False
     for x in range(len(marks) - 3):
         found |= marks[x] & marks[x + 1] & marks[x + 2] & marks[x + 3]
@@ -138,10 +129,10 @@ def _has_four_in_a_row(marks: Mask) -> bool:
 
 
 @kernel
-def _novelty(grey: Array, other: Array, y: int, left: int, right: int, faintest: float) -> float:
-    """The surprise of the dash after the best match for it and its sides in the other frame."""
+def _temporal_contrast(grey: Array, other: Array, y: int, left: int, right: int, faintest: float) -> float:
+    """Matches the dash and its sides in the other frame, and returns how much worse the dash itself fits."""
     height, width = grey.shape
-    least, novelty = np.inf, 0.0
+    least, contrast = np.inf, 0.0
     errors = np.zeros(3)
     for down in range(-REACH, REACH + 1):
         for along in range(-REACH, REACH + 1, 2):
@@ -157,5 +148,5 @@ def _novelty(grey: Array, other: Array, y: int, left: int, right: int, faintest:
                 errors[side] = total / (stop - start)
             dash, sides = errors[1], min(errors[0], errors[2])
             if errors[0] + dash + errors[2] < least:
-                least, novelty = errors[0] + dash + errors[2], compiled_edge_contrast(dash, sides, faintest)
-    return novelty
+                least, contrast = errors[0] + dash + errors[2], compiled_edge_contrast(dash, sides, faintest)
+    return contrast

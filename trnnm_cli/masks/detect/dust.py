@@ -1,7 +1,7 @@
-"""Dust and sparkle on film: small blots that last one frame.
+"""Finds dust and sparkle on film: small blots that last one frame.
 
-The nearest frames are moved along the motion until they match this one. A blot is a surprise after both,
-measured against how well they match round it, and it stands out from its own frame too.
+The two nearest frames are motion-compensated to match this one. A blot differs from both of them by much more
+than its surroundings do, and it also stands out within its own frame.
 """
 
 from collections.abc import Iterator
@@ -16,22 +16,17 @@ from trnnm_cli.core.morphology import dilated
 from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, edge_contrast, hysteresis
 from trnnm_cli.masks.detect.motion import aligned
 
-WIDEST = 32
-"""Pixels. Anything larger that comes and goes is taken for part of the scene."""
-MARGIN = 4
-"""Pixels round a blot that show how well the frames match there."""
-REACH = 8
-"""Pixels. A small thing that moves on its own is looked for this far off."""
-CHANCE = 0.7
-"""The surprise that glints and badly followed motion in clean clips stay below."""
-IN_COMPANY = 0.64
-"""The share of the proof that a blot needs at the level of others that are proven."""
-KEPT = 0.8
-"""The share of its contrast that such a thing keeps."""
-SHARPER = 3
-"""The best of so many places fits about this much better than any one place would."""
+WIDEST = 32  # pixels; anything larger that comes and goes is taken for part of the scene
+MARGIN = 4  # pixels round a blot that show how well the frames match there
+REACH = 8  # pixels within which a small object that moves on its own is looked for
+CHANCE = 0.7  # the edge contrast that glints and badly followed motion in clean clips stay below
+WEAK_SHARE = 0.64
+"""A blot needs only this share of the threshold if accepted blots have the same level."""
+KEPT_CONTRAST = 0.8  # the share of its contrast that a small moving object keeps in the next frame
+SEARCH_GAIN = 3
+"""The best of all searched positions fits about this many times better than any one position would."""
 MOVED = 0.2
-"""A blot that both frames show to within this share of its contrast has only moved."""
+"""A blot that both frames match to within this share of its contrast is a moving object."""
 KIND = "dust spot"
 
 Place = tuple[slice, slice]
@@ -43,53 +38,52 @@ def dust(scene: Scene, threshold: float) -> Iterator[Candidate]:
     moved = np.stack([aligned(frame, scene.grey) for frame in scene.neighbours])
     moved += np.median((scene.grey - moved)[:, ::4, ::4], axis=(1, 2), keepdims=True)  # film flickers
     changes = scene.grey - moved
-    # New things come in at the edges.
-    is_open = np.pad(~scene.found_pixels[2:-2, 2:-2], 2)
-    # Moving a frame block by block may tear a small thing that goes its own way, so it is sought in both.
+    # The edges are left out, since new objects enter the picture there.
+    searched = np.pad(~scene.found_pixels[2:-2, 2:-2], 2)
+    # Block motion may tear a small object that moves on its own, so the unmoved frames are searched too.
     moved = np.pad([*moved, *scene.neighbours], ((0, 0), (REACH, REACH), (REACH, REACH)), "edge")
     blots = [
-        *_by_change(scene, changes, moved, is_open, threshold),
-        *_by_level(scene, changes, moved, is_open, threshold),
+        *_by_change(scene, changes, moved, searched, threshold),
+        *_by_level(scene, changes, moved, searched, threshold),
     ]
     yield from hysteresis(scene, blots, threshold)
 
 
 def _by_change(
-    scene: Scene, changes: Array, moved: Array, is_open: Mask, threshold: float
+    scene: Scene, changes: Array, moved: Array, searched: Mask, threshold: float
 ) -> Iterator[Candidate]:
     grey, (one, other) = scene.grey, changes
     change = np.where(one * other > 0, np.where(np.abs(one) < np.abs(other), one, other), 0)
     mismatch = np.abs(changes).mean(axis=0)
     floor = TOLERANCE + ndimage.uniform_filter(np.abs(one - other), 2 * MARGIN + 1) / 2
     for sign in 1, -1:
-        for near, seed in _parts(sign * change > floor, is_open):
-            step, blot = _outlined(seed, sign * grey[near], sign * change[near])
+        for near, seed in _parts(sign * change > floor, searched):
+            step, blot = _grown(seed, sign * grey[near], sign * change[near])
             if step <= 0 or np.count_nonzero(blot) < 2:
                 continue
             wider, level = dilated(blot, 1), float(np.median(grey[near][blot]))
-            # Dust hides the scene, so what varies within it counts against it too.
-            usual = max(
-                float(mismatch[near][~wider].mean()), float(np.abs(grey[near][blot] - level).mean()) / 2
-            )
+            # Dust hides the scene, so variation within a blot lowers its score too.
+            variation = float(np.abs(grey[near][blot] - level).mean())
+            usual = max(float(mismatch[near][~wider].mean()), variation / 2)
             noise_floor = TOLERANCE * (0.4 + 1.5 / blot.sum() ** 0.5)
-            if edge_contrast(step, usual, noise_floor) < CHANCE * IN_COMPANY * threshold:
+            if edge_contrast(step, usual, noise_floor) < CHANCE * WEAK_SHARE * threshold:
                 continue
-            novelty = _novelty(grey, moved, near, blot)
-            if novelty[1] < MOVED * step:
+            unmatched = _match_errors(grey, moved, near, blot)
+            if unmatched[1] < MOVED * step:
                 continue
-            least, most = edge_contrast(np.minimum(step, novelty), usual, noise_floor) / CHANCE
-            if most >= IN_COMPANY * threshold:
-                yield _suspect(
-                    near, blot | (wider & (sign * change[near] > max(step / 5, 2 * usual))), least, level
-                )
+            least, most = edge_contrast(np.minimum(step, unmatched), usual, noise_floor) / CHANCE
+            if most >= WEAK_SHARE * threshold:
+                rim = wider & (sign * change[near] > max(step / 5, 2 * usual))
+                yield _candidate(near, blot | rim, least, level)
 
 
 def _by_level(
-    scene: Scene, changes: Array, moved: Array, is_open: Mask, threshold: float
+    scene: Scene, changes: Array, moved: Array, searched: Mask, threshold: float
 ) -> Iterator[Candidate]:
-    """Where motion cannot be followed, a blot still shows by the level of proven dust and a sharp edge."""
+    """Finds sharp-edged blots with the level of recent dust, even where motion cannot be followed."""
     grey, levels = scene.grey, np.array([one.value for one in scene.recent if one.kind == KIND], float)
-    has_changed = is_open & (np.abs(changes).max(axis=0) > 2 * TOLERANCE)
+    weak = CHANCE * WEAK_SHARE * threshold
+    has_changed = searched & (np.abs(changes).max(axis=0) > 2 * TOLERANCE)
     for alike in levels[levels < WHITE / 2], levels[levels >= WHITE / 2]:
         if len(alike) < 2:
             continue
@@ -97,21 +91,16 @@ def _by_level(
         distance = np.abs(grey - level)
         for near, blot in _parts(distance < 1.25 * TOLERANCE, has_changed):
             wider = dilated(blot, 1)
-            step, noise_floor = (
-                np.quantile(distance[near][wider & ~blot], 0.1),
-                TOLERANCE * (0.4 + 6 / blot.sum() ** 0.5),
-            )
-            if edge_contrast(step, TOLERANCE / 2, noise_floor) >= CHANCE * IN_COMPANY * threshold:
-                novelty = _novelty(grey, moved, near, blot).mean()
-                if (
-                    edge_contrast(novelty, max(TOLERANCE / 2, MOVED * step / 2), noise_floor)
-                    >= CHANCE * IN_COMPANY * threshold
-                ):
-                    yield _suspect(near, blot, 0, level)
+            step = np.quantile(distance[near][wider & ~blot], 0.1)
+            noise_floor = TOLERANCE * (0.4 + 6 / blot.sum() ** 0.5)
+            if edge_contrast(step, TOLERANCE / 2, noise_floor) >= weak:
+                unmatched = _match_errors(grey, moved, near, blot).mean()
+                if edge_contrast(unmatched, max(TOLERANCE / 2, MOVED * step / 2), noise_floor) >= weak:
+                    yield _candidate(near, blot, 0, level)
 
 
 def _parts(mask: Mask, seeds: Mask) -> Iterator[tuple[Place, Mask]]:
-    """Each small part of `mask` that holds a seed: its place with a margin, and its shape there."""
+    """Yields each small connected part of `mask` that holds a seed, as a box with a margin and a mask."""
     labels, _ = ndimage.label(mask, np.ones((3, 3)))
     places = ndimage.find_objects(labels)
     for label in np.unique(labels[mask & seeds]):
@@ -123,16 +112,16 @@ def _parts(mask: Mask, seeds: Mask) -> Iterator[tuple[Place, Mask]]:
             yield (rows, columns), labels[rows, columns] == label
 
 
-def _suspect(near: Place, blot: Mask, score: float, level: float) -> Candidate:
+def _candidate(near: Place, blot: Mask, score: float, level: float) -> Candidate:
     own, (rows, columns) = Candidate.around(KIND, blot[None], score=float(score)), near
-    top, left = rows.start + own.top, columns.start + own.left
+    y, x = rows.start, columns.start
     return replace(
-        own, top=top, bottom=rows.start + own.bottom, left=left, right=columns.start + own.right, value=level
+        own, top=y + own.top, bottom=y + own.bottom, left=x + own.left, right=x + own.right, value=level
     )
 
 
-def _outlined(blot: Mask, grey: Array, change: Array) -> tuple[float, Mask]:
-    """A bright blot with all that has its level, and its step from both its rim and the other frames."""
+def _grown(blot: Mask, grey: Array, change: Array) -> tuple[float, Mask]:
+    """Grows a bright blot over pixels of its level, and measures its step from its rim and other frames."""
     height = float(change[blot].max())
     if height < 1.5 * TOLERANCE:
         return 0, blot
@@ -145,18 +134,18 @@ def _outlined(blot: Mask, grey: Array, change: Array) -> tuple[float, Mask]:
     return min(float(change[blot].mean()), 1.5 * (level - float(np.median(grey[rim])))), blot
 
 
-def _novelty(grey: Array, moved: Array, near: Place, blot: Mask) -> Array:
-    """The step to the most similar thing nearby in each frame, the smaller first.
+def _match_errors(grey: Array, moved: Array, near: Place, blot: Mask) -> Array:
+    """Returns the blot's difference from its best match nearby in each frame, the smaller first.
 
-    Something like a blot may happen to lie nearby in one frame, but a moving thing is in both.
+    Something like a blot may happen to lie nearby in one frame, but a moving object is in both.
     """
     rows, columns = (slice(span.start, span.stop + 2 * REACH) for span in near)
     shape = dilated(blot, 1)
     places = sliding_window_view(moved[:, rows, columns], shape.shape, axis=(1, 2))[..., shape]
     own, is_blot = grey[near][shape], blot[shape]
-    # A thing that moves on its own leaves its surroundings behind, but keeps most of its contrast with them.
+    # An object that moves on its own gets new surroundings, but keeps most of its contrast with them.
     weights = np.where(is_blot, 1 / np.count_nonzero(is_blot), -1 / np.count_nonzero(~is_blot))
     contrast = own @ weights
-    faded = np.maximum(KEPT * abs(contrast) - np.sign(contrast) * (places @ weights), 0)
+    faded = np.maximum(KEPT_CONTRAST * abs(contrast) - np.sign(contrast) * (places @ weights), 0)
     errors = np.abs(places[..., is_blot] - own[is_blot]).mean(axis=-1) + faded
-    return np.sort(SHARPER * errors.reshape(2, 2, -1).min(axis=(0, 2)))
+    return np.sort(SEARCH_GAIN * errors.reshape(2, 2, -1).min(axis=(0, 2)))

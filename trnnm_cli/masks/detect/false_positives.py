@@ -1,4 +1,4 @@
-"""What breaks the model on purpose. People paste things into pictures too, but they do it tidily."""
+"""Rejects candidates that are deliberate graphics, such as scale bars, which are tidier than damage."""
 
 from collections import Counter, defaultdict
 from dataclasses import replace
@@ -12,27 +12,23 @@ from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, is_
 from trnnm_cli.masks.finding import UNEVEN
 from trnnm_cli.masks.voids import BORDER_DEPTH
 
-SHORTEST_BAR = 48
-"""Pixels. Shorter flat pieces, such as the strokes of letters, are no sign of damage."""
-SMALLEST_PANE = 64
-"""Pixels, of a picture in a collage."""
+SHORTEST_BAR = 48  # pixels; shorter flat pieces, such as the strokes of letters, are no sign of damage
+SMALLEST_PANE = 64  # pixels on a side of a picture in a collage
 BACKGROUNDS = 2
-"""Levels that make up the flat part of a drawing. Compression flattens a photo to many more."""
+"""The flat part of a drawing has about this many levels. Compression flattens a photo to many more."""
 RULE, BAR, STROKE = 0.4, 0.21, -0.1
-"""Untidiness. A figure may have two thin rules or four bars, and more beside the strokes of lettering."""
-FEWEST_BARS = 6
-"""In a fence. Fewer lines are evenly spaced by chance."""
+"""These values of `_untidiness` allow a figure two thin rules or four bars, and more if it has lettering."""
+FEWEST_BARS = 6  # in a fence; fewer lines may be evenly spaced by chance
 
 
 def reject_graphics(scene: Scene, candidates: list[Candidate]) -> list[Candidate]:
-    """Proven lines and blocks, with a reason on those to be spared. What is plainly content is dropped."""
+    """Drops the lines and blocks that are plainly content, and gives doubtful ones a `skip_reason`."""
     if not candidates:
         return []
-    on_paper = _is_framed(scene.grey) or _is_page(
-        scene, [one for one in candidates if one.kind == "dead line"]
-    )
+    dead = [one for one in candidates if one.kind == "dead line"]
+    on_paper = _is_framed(scene.grey) or _is_page(scene, dead)
     if on_paper or is_drawing(scene.grey) or (not scene.compressed and _is_shaded(scene.grey)):
-        lines = [one for one in candidates if one.kind == "dead line" and scene.is_crossed_by(one)]
+        lines = [one for one in dead if scene.is_crossed_by(one)]
         candidates = [
             one if one.exact and not on_paper else replace(one, skip_reason="like a rule in a drawing")
             for one in lines
@@ -43,46 +39,42 @@ def reject_graphics(scene: Scene, candidates: list[Candidate]) -> list[Candidate
         view = scene.transposed if vertical else scene
         rows = [row.transposed() if vertical else row for row in candidates if row.vertical == vertical]
         if _are_gutters(view, rows):
-            return [
-                replace(candidate, skip_reason="like a gutter between pictures") for candidate in candidates
-            ]
+            return [replace(one, skip_reason="like a gutter between pictures") for one in candidates]
         if _is_fence(view, rows):
             rows = [replace(row, skip_reason="evenly spaced, like a fence") for row in rows]
         elif _are_uneven(view, rows):
             rows = [replace(row, skip_reason=UNEVEN) if row.kind == "bad line" else row for row in rows]
         judged += [row.transposed() if vertical else row for row in _without_margins(view, rows)]
-    return _sparing_the_tidy(scene, judged)
+    return _skip_tidy_pieces(scene, judged)
 
 
 def is_drawing(grey: Array) -> bool:
-    """Charts, screenshots and icons are largely flat, and full of short lines that belong there."""
+    """Tells whether the picture is largely flat, like a chart or an icon, where short lines are content."""
     levels, others = subsampled(grey[:-5, :-7]), subsampled(grey[5:, 7:])
     same = levels == others
     if not same.size:
         return False
-    telling = ~same.all(axis=1)[:, None] & ~same.all(axis=0)  # margins and wide losses say nothing
-    counts = np.sort(np.unique(levels[same & telling], return_counts=True)[1])
-    return bool(counts[-BACKGROUNDS:].sum() >= 0.3 * np.count_nonzero(telling))
+    informative = ~same.all(axis=1)[:, None] & ~same.all(axis=0)  # leaves out margins and wide gaps
+    counts = np.sort(np.unique(levels[same & informative], return_counts=True)[1])
+    return bool(counts[-BACKGROUNDS:].sum() >= 0.3 * np.count_nonzero(informative))
 
 
 def _is_shaded(grey: Array) -> bool:
-    """Whether much of the picture repeats exactly along its rows, as the panels of a program's window do."""
-    same = (subsampled(grey[:, :-7]) == subsampled(grey[:, 7:])) & (
-        subsampled(grey[:, :-7]) == subsampled(grey[:, 1:-6])
-    )
+    """Tells whether much of the picture repeats exactly along its rows, as the panels of a screenshot do."""
+    levels = subsampled(grey[:, :-7])
+    same = (levels == subsampled(grey[:, 7:])) & (levels == subsampled(grey[:, 1:-6]))
     same = same[~same.all(axis=1)][:, ~same.all(axis=0)]
     return bool(same.size and same.mean() > 0.3)
 
 
 def _is_framed(grey: Array) -> bool:
-    """Whether white paper runs all round, as in a figure."""
-    return bool(
-        np.mean(np.concatenate([grey[0], grey[-1], grey[:, 0], grey[:, -1]]) > WHITE - TOLERANCE / 2) > 0.95
-    )
+    """Tells whether the picture has a white border all round, as a figure on paper has."""
+    border = np.concatenate([grey[0], grey[-1], grey[:, 0], grey[:, -1]])
+    return bool(np.mean(border > WHITE - TOLERANCE / 2) > 0.95)
 
 
 def _is_page(scene: Scene, candidates: list[Candidate]) -> bool:
-    """Whether the picture, apart from the suspects, is thin dark strokes on light paper."""
+    """Tells whether the picture, apart from the candidates, shows thin dark strokes on light paper."""
     lines = scene.pixels_of(candidates)
     sample = subsampled(scene.grey)[~subsampled(lines)]
     if not sample.size:
@@ -95,17 +87,11 @@ def _is_page(scene: Scene, candidates: list[Candidate]) -> bool:
     return bool(np.count_nonzero(solid) < 0.25 * np.count_nonzero(marks))
 
 
-def _whole_bands(scene: Scene, rows: list[Candidate]) -> list[tuple[int, int]]:
-    return sorted({(row.top, row.bottom) for row in rows if scene.is_crossed_by(row)})
-
-
 def _are_gutters(scene: Scene, rows: list[Candidate]) -> bool:
-    """A few flat bands that part the picture into panes which do not join up. Equal panes need less proof."""
+    """Tells whether flat bands part the picture into unrelated panes. Panes of equal size may differ less."""
     grey, height = scene.grey, scene.shape[0]
-    bands = _whole_bands(
-        scene,
-        [row for row in rows if row.value is not None and _lost_channels(scene, row) == len(scene.planes)],
-    )
+    flat = [row for row in rows if row.value is not None and _lost_channels(scene, row) == len(scene.planes)]
+    bands = sorted({(row.top, row.bottom) for row in flat if scene.is_crossed_by(row)})
     inner = [(top, bottom) for top, bottom in bands if top > 0 and bottom < height]
     first = max((bottom for top, bottom in bands if top == 0), default=0)
     last = min((top for top, bottom in bands if bottom == height), default=height)
@@ -114,7 +100,7 @@ def _are_gutters(scene: Scene, rows: list[Candidate]) -> bool:
         return False
 
     def mismatch(top: int, bottom: int) -> float:
-        """How much the sides differ, over how much rows as far apart within them do."""
+        """Divides the difference across a band by the difference over the same distance within the panes."""
         apart = bottom - top + 1
         lines = grey[np.clip(top - 1 + apart * np.arange(-1, 3), 0, height - 1)]
         above, across, below = np.abs(np.diff(lines, axis=0)).mean(axis=1)
@@ -128,11 +114,10 @@ def _are_gutters(scene: Scene, rows: list[Candidate]) -> bool:
 
 
 def _is_fence(scene: Scene, rows: list[Candidate]) -> bool:
-    """Evenly spaced bars. Sensors fail at even intervals too, but in single lines or at an extreme."""
+    """Tells whether the rows are evenly spaced bars. A sensor's periodic faults are thin, black or white."""
     rows = [row for row in rows if not row.exact and 2 * row.length > scene.shape[1]]
-    if 2 * sum(
-        row.kind == "dead line" and scene.is_crossed_by(row) and is_extreme(row.value) for row in rows
-    ) > len(rows):
+    dead = [row for row in rows if row.kind == "dead line" and scene.is_crossed_by(row)]
+    if 2 * sum(is_extreme(row.value) for row in dead) > len(rows):
         return False
     covered = np.zeros(scene.shape[0], bool)
     for row in rows:
@@ -145,25 +130,21 @@ def _is_fence(scene: Scene, rows: list[Candidate]) -> bool:
 
 
 def _are_uneven(scene: Scene, rows: list[Candidate]) -> bool:
-    """Many lines that are each a little off by one amount, and so still show the scene."""
-    rows = [
-        row
-        for row in rows
-        if row.kind == "bad line" and row.top > 0 and not is_extreme(row.value or WHITE / 2)
-    ]
+    """Tells whether many lines only have a small offset in brightness, and so still show the scene."""
+    rows = [row for row in rows if row.kind == "bad line" and row.top > 0]
+    rows = [row for row in rows if not is_extreme(row.value or WHITE / 2)]
     if len(rows) < FEWEST_BARS:
         return False
     pairs = [scene.grey[[row.top - 1, (row.top + row.bottom) // 2], row.left : row.right] for row in rows]
     own = np.array([np.ptp(np.quantile(line, (0.25, 0.75))) for _, line in pairs])
     offsets = [line - beside for beside, line in pairs]
     low, middle, high = np.array([np.quantile(offset, (0.25, 0.5, 0.75)) for offset in offsets]).T
-    return bool(
-        np.mean((np.abs(middle) < 3 * TOLERANCE) & (high - low < np.minimum(np.abs(middle), own))) > 0.7
-    )
+    is_offset = (np.abs(middle) < 3 * TOLERANCE) & (high - low < np.minimum(np.abs(middle), own))
+    return bool(is_offset.mean() > 0.7)
 
 
 def _without_margins(scene: Scene, rows: list[Candidate]) -> list[Candidate]:
-    """A band along the edge may be a letterbox bar, unless it is like those inside or keeps a channel."""
+    """Rejects bands along the edge as letterbox bars, unless they match inner ones or lost only a colour."""
     covered = np.zeros(scene.shape[0], bool)
     for row in rows:
         covered[row.top : row.bottom] |= scene.is_crossed_by(row)
@@ -183,14 +164,14 @@ def _without_margins(scene: Scene, rows: list[Candidate]) -> list[Candidate]:
             if (_same_value(row, margin) or margin.thickness == 1) and _lost_channels(scene, row) <= lost
         ]
         deepest = 2 * max(like, default=-1) + 2
-        lives_on = (
+        keeps_a_channel = (
             lost < len(scene.planes)
             and (margin.exact or scene.is_crossed_by(margin))
             and scene.planes[margin.box][:, 0].std(axis=1).max() > TOLERANCE / 2
             and margin.thickness > 1
             and margin.length >= 2 * SHORTEST_BAR
         )
-        if lives_on or margin.thickness <= (min(deepest, BORDER_DEPTH) if facing else deepest):
+        if keeps_a_channel or margin.thickness <= (min(deepest, BORDER_DEPTH) if facing else deepest):
             kept.append(margin)
         elif not facing and margin.thickness > BLOCK and scene.is_crossed_by(margin):
             kept.append(replace(margin, skip_reason="along the edge, like a margin"))
@@ -198,37 +179,25 @@ def _without_margins(scene: Scene, rows: list[Candidate]) -> list[Candidate]:
 
 
 def _lost_channels(scene: Scene, row: Candidate) -> int:
-    """How many channels the scene does not go on in."""
+    """Counts the channels in which the row no longer shows the scene."""
     if row.samples is None or row.kind != "dead line":
         return len(scene.planes)
     return int(row.samples.any(axis=(1, 2)).sum())
 
 
-def _sparing_the_tidy(scene: Scene, candidates: list[Candidate]) -> list[Candidate]:
-    """Flat pieces of one value are spared unless there are more of them than a figure would have."""
-    flat = [
-        candidate for candidate in candidates if candidate.value is not None and not candidate.skip_reason
-    ]
-    kept = [candidate for candidate in candidates if candidate.value is None or candidate.skip_reason]
+def _skip_tidy_pieces(scene: Scene, candidates: list[Candidate]) -> list[Candidate]:
+    """Skips flat pieces of one value, unless there are more of them than a figure would have."""
+    flat = [one for one in candidates if one.value is not None and not one.skip_reason]
+    kept = [one for one in candidates if one.value is None or one.skip_reason]
     tidy = []
     while flat:
         group = [candidate for candidate in flat if _same_value(candidate, flat[0])]
         flat = [candidate for candidate in flat if not _same_value(candidate, group[0])]
-        untidiness = (
-            1.0
-            if any(map(scene.is_crossed_by, group))
-            else sum(
-                np.average(
-                    [_untidiness(scene, piece) for piece in shape], weights=[piece.length for piece in shape]
-                )
-                for shape in _shapes(scene, group)
-            )
-        )
-        if untidiness >= 1:
+        if any(map(scene.is_crossed_by, group)) or _total_untidiness(scene, group) >= 1:
             kept += group
         else:
             tidy += [candidate for candidate in group if _untidiness(scene, candidate) > 0]
-    # Nor is a piece alone among other damage of its own thickness.
+    # A tidy piece is damage after all if other damage has its direction and thickness.
     others = Counter((one.vertical, one.thickness) for one in kept if not one.skip_reason)
     return kept + [
         bar
@@ -238,19 +207,21 @@ def _sparing_the_tidy(scene: Scene, candidates: list[Candidate]) -> list[Candida
     ]
 
 
-def _shapes(scene: Scene, pieces: list[Candidate]) -> list[list[Candidate]]:
-    """The pieces that touch, such as the strokes of a letter or the sides of a frame."""
+def _total_untidiness(scene: Scene, pieces: list[Candidate]) -> float:
+    """Sums the pieces' untidiness. Pieces that touch, such as a letter's strokes, count as their mean."""
     from scipy import ndimage
 
     labels, _ = ndimage.label(scene.mask_of(replace(piece, samples=None) for piece in pieces)[0])
     shapes = defaultdict(list)
     for piece in pieces:
-        shapes[labels[piece.top, piece.left]].append(piece)
-    return list(shapes.values())
+        shapes[labels[piece.top, piece.left]].append((_untidiness(scene, piece), piece.length))
+    return float(
+        sum(np.average(values, weights=lengths) for values, lengths in map(np.transpose, shapes.values()))
+    )
 
 
 def _untidiness(scene: Scene, candidate: Candidate) -> float:
-    """How much a flat piece says against its having been drawn. A sum of 1 settles it."""
+    """Rates how unlikely it is that a flat piece was drawn on purpose. A total of 1 counts as damage."""
     height, width = scene.shape
     ends = (candidate.top == 0, candidate.bottom == height), (candidate.left == 0, candidate.right == width)
     is_block = candidate.is_block and candidate.top % BLOCK == candidate.left % BLOCK == 0
@@ -265,17 +236,14 @@ def _untidiness(scene: Scene, candidate: Candidate) -> float:
     changes = [
         np.abs(frame[candidate.box[1:]] - scene.grey[candidate.box[1:]]).mean() for frame in scene.neighbours
     ]
-    is_fleeting = min(changes, default=0) > TOLERANCE
-    if in_some_colours or runs_off or (is_fleeting and (is_block or candidate.thickness <= 3)):
+    is_transient = min(changes, default=0) > TOLERANCE
+    if in_some_colours or runs_off or (is_transient and (is_block or candidate.thickness <= 3)):
         return 1
     if is_block or candidate.thickness <= 2:
         return RULE
-    # The stroke of a letter goes on into others.
-    around = scene.grey[candidate.surroundings]
-    beyond = (
-        np.count_nonzero(np.abs(around - candidate.value) < TOLERANCE / 2)
-        - candidate.length * candidate.thickness
-    )
+    # The stroke of a letter joins other strokes of the same level.
+    alike = np.abs(scene.grey[candidate.surroundings] - candidate.value) < TOLERANCE / 2
+    beyond = np.count_nonzero(alike) - candidate.length * candidate.thickness
     return STROKE if beyond > candidate.length / 10 and candidate.length < 4 * SHORTEST_BAR else BAR
 
 

@@ -1,4 +1,4 @@
-"""Flat rectangles that stand out from the rows beside them, and what lies on their two sides."""
+"""Finds flat rectangles that differ from the rows beside them, and samples the picture on both sides."""
 
 from typing import Any
 
@@ -8,28 +8,25 @@ from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.masks.voids import WIDEST_GAP
 from trnnm_cli.solvers.compiled import kernel
 
-SEED = 8
-"""Pixels. The shortest flat stretch that is followed up."""
-PROBES = 48
-"""Places along a rectangle at which its sides are examined."""
-STRAY = 3.0
-"""A sample off the value costs a run as much as this many on it earn."""
+SEED = 8  # pixels in the shortest flat run from which a rectangle is grown
+PROBES = 48  # places along a rectangle at which its sides are sampled
+OUTLIER_COST = 3.0  # the number of matching samples that make up for one outlier in a run
 
 
-def flat_rectangles(plane: Array, already_found: Mask, tolerance: float, step: float, reach: int) -> Array:
-    """Rows of (top, bottom, left, right, value), within `tolerance` of the value but for stray samples.
+def flat_rectangles(plane: Array, skipped: Mask, tolerance: float, step: float, reach: int) -> Array:
+    """Returns (top, bottom, left, right, value) of each rectangle that is flat to within `tolerance`.
 
-    Each starts from a stretch that is more than `step` off the row `reach` above or below.
+    Each grows from a run that differs by more than `step` from the row `reach` above or below, and may hold a
+    few outliers. Samples in `skipped` are ignored.
     """
     found = np.empty((plane.size // SEED + 1, 5), np.float32)
-    return found[
-        : _rectangles(plane, already_found, tolerance, step, reach, np.zeros(plane.shape, bool), found)
-    ]
+    count = _rectangles(plane, skipped, tolerance, step, reach, np.zeros(plane.shape, bool), found)
+    return found[:count]
 
 
 @kernel
 def _rectangles(
-    plane: Array, already_found: Mask, tolerance: float, step: float, reach: int, seen: Mask, found: Array
+    plane: Array, skipped: Mask, tolerance: float, step: float, reach: int, seen: Mask, found: Array
 ) -> int:
     height, width = plane.shape
     count, is_seed = 0, np.empty(max(width - SEED + 1, 0), np.bool_)
@@ -37,33 +34,31 @@ def _rectangles(
         row, above, below = plane[y], plane[max(y - reach, 0)], plane[min(y + reach, height - 1)]
         _mark_seeds(row, above, below, np.float32(tolerance), np.float32(step), is_seed)
         for x in range(0, len(is_seed), SEED // 2):
-            if not is_seed[x] or seen[y, x] or already_found[y, x]:
+            if not is_seed[x] or seen[y, x] or skipped[y, x]:
                 continue
             value, last = float(np.float64(row[x])), x + SEED - 1
-            if _misfit(row, already_found[y], x, last + 1, value, tolerance) > 0.4 * (tolerance > 0):
+            if _misfit(row, skipped[y], x, last + 1, value, tolerance) > 0.4 * (tolerance > 0):
                 continue
             left, right = x, last + 1
             for _ in range(2 if tolerance else 1):
-                value = _level(row, already_found[y], left, right, value, tolerance)
-                left = _end(row, already_found[y], x, -1, value, tolerance)
-                right = _end(row, already_found[y], last, 1, value, tolerance) + 1
-            # Colour that bleeds in from the sides takes parts of a whole line further off.
+                value = _level(row, skipped[y], left, right, value, tolerance)
+                left = _end(row, skipped[y], x, -1, value, tolerance)
+                right = _end(row, skipped[y], last, 1, value, tolerance) + 1
+            # Colour that bleeds in from the sides moves parts of a whole line beyond the tolerance.
             may_be_whole = tolerance > 0 and 2 * (right - left) / width > 0.3
-            if may_be_whole and _misfit(row, already_found[y], 0, width, value, 2 * tolerance) < 0.3:
+            if may_be_whole and _misfit(row, skipped[y], 0, width, value, 2 * tolerance) < 0.3:
                 left, right = 0, width
             top, bottom = y, y + 1
             if right - left >= (2 * SEED if tolerance else SEED):
-                limit = (
-                    0.3 + _misfit(row, already_found[y], left, right, value, tolerance) if tolerance else 0.1
-                )
+                limit = 0.3 + _misfit(row, skipped[y], left, right, value, tolerance) if tolerance else 0.1
                 while (
                     top > 0
-                    and _misfit(plane[top - 1], already_found[top - 1], left, right, value, tolerance) < limit
+                    and _misfit(plane[top - 1], skipped[top - 1], left, right, value, tolerance) < limit
                 ):
                     top -= 1
                 while (
                     bottom < height
-                    and _misfit(plane[bottom], already_found[bottom], left, right, value, tolerance) < limit
+                    and _misfit(plane[bottom], skipped[bottom], left, right, value, tolerance) < limit
                 ):
                     bottom += 1
                 for field, number in enumerate((top, bottom, left, right)):
@@ -76,7 +71,7 @@ def _rectangles(
 
 @kernel
 def _mark_seeds(row: Array, above: Array, below: Array, tolerance: Any, step: Any, is_seed: Mask) -> None:
-    """Stretches whose ends agree, and are both off one side. Without branches, the loop vectorises."""
+    """Marks runs whose ends match and differ from the row above or below. Branches would stop vectorising."""
     last, above_last, below_last = row[SEED - 1 :], above[SEED - 1 :], below[SEED - 1 :]
     for x in range(len(is_seed)):
         off_above = (abs(above[x] - row[x]) > step) & (abs(above_last[x] - row[x]) > step)
@@ -86,37 +81,37 @@ def _mark_seeds(row: Array, above: Array, below: Array, tolerance: Any, step: An
 
 @kernel
 def _cost(sample: float, value: float, tolerance: float) -> float:
-    """0 on the value, 1 at the tolerance, and at most 1 + STRAY."""
-    return min(((sample - value) / (tolerance + 1e-12)) ** 2, 1 + STRAY)
+    """Returns 0 for a sample at the value, 1 at the tolerance, and at most 1 + OUTLIER_COST."""
+    return min(((sample - value) / (tolerance + 1e-12)) ** 2, 1 + OUTLIER_COST)
 
 
 @kernel
-def _misfit(row: Array, already_found: Mask, left: int, right: int, value: float, tolerance: float) -> float:
+def _misfit(row: Array, skipped: Mask, left: int, right: int, value: float, tolerance: float) -> float:
     total, count = 0.0, 0
     for x in range(left, right):
-        if not already_found[x]:
+        if not skipped[x]:
             total += _cost(row[x], value, tolerance)
             count += 1
-    return total / count if count else 1 + STRAY
+    return total / count if count else 1 + OUTLIER_COST
 
 
 @kernel
-def _level(row: Array, already_found: Mask, left: int, right: int, value: float, tolerance: float) -> float:
+def _level(row: Array, skipped: Mask, left: int, right: int, value: float, tolerance: float) -> float:
     total, count = 0.0, 0
     for x in range(left, right):
-        if not already_found[x] and abs(row[x] - value) <= 2 * tolerance:
+        if not skipped[x] and abs(row[x] - value) <= 2 * tolerance:
             total += row[x] - value
             count += 1
     return value + total / max(count, 1)
 
 
 @kernel
-def _end(row: Array, already_found: Mask, start: int, direction: int, value: float, tolerance: float) -> int:
-    """The last sample of the run from `start`. Only an inexact run gets past stray samples."""
+def _end(row: Array, skipped: Mask, start: int, direction: int, value: float, tolerance: float) -> int:
+    """Returns the index at which the run from `start` ends. With a tolerance, it may pass a few outliers."""
     end, debt, x = start, 0.0, start + direction
-    patience = SEED * STRAY if tolerance else 0.0
+    patience = SEED * OUTLIER_COST if tolerance else 0.0
     while 0 <= x < len(row) and debt <= patience:
-        if not already_found[x]:
+        if not skipped[x]:
             debt = max(debt + _cost(row[x], value, 1.25 * tolerance) - 1, 0.0)
         if debt == 0:
             end = x
@@ -126,12 +121,12 @@ def _end(row: Array, already_found: Mask, start: int, direction: int, value: flo
 
 @kernel
 def sides(plane: Array, skipped: Mask, boxes: Array, depth: int) -> Array:
-    """(depth, 2, boxes, PROBES): the nearest samples above and below that are not skipped, or NaN."""
+    """Returns the nearest unskipped samples above and below each box as (depth, 2, boxes, PROBES), or NaN."""
     samples = np.full((depth, 2, len(boxes), PROBES), np.nan, np.float32)
     for index in range(len(boxes)):
         top, bottom, left, right = boxes[index]
         for probe in range(PROBES):
-            # Unevenly spaced, so that they cannot all fall on a periodic pattern.
+            # The probes are unevenly spaced, so that they cannot all fall on a periodic pattern.
             x = left + int((right - left) * (probe + (probe + 1) * 0.618034 % 1) / PROBES)
             for side in range(2):
                 y, taken = bottom if side else top - 1, 0

@@ -1,4 +1,4 @@
-"""Blank frames in the middle of a shot."""
+"""Finds blank frames in the middle of a shot."""
 
 from collections.abc import Iterable, Iterator
 
@@ -8,12 +8,11 @@ from trnnm_cli.core.frames import Array, Frame, SampleFormat
 from trnnm_cli.masks.detect.false_positives import is_drawing
 from trnnm_cli.masks.samples import colours
 
-LONGEST_LOSS = 3
-"""Frames. A longer blank is taken to be meant."""
+LONGEST_LOSS = 3  # frames; a longer blank is taken to be deliberate
 
 
 def with_lost_flags(frames: Iterable[Frame], sample_format: SampleFormat) -> Iterator[tuple[Frame, bool]]:
-    """Each frame, and whether it is lost: blank, between two that show the same scene."""
+    """Yields each frame and whether it is lost, which means blank between two frames of the same scene."""
     before: Array | None = None
     blanks: list[Frame] = []
     for frame in frames:
@@ -49,7 +48,7 @@ def _is_blank(picture: Array, sample_format: SampleFormat) -> bool:
 
 
 def _same_scene(before: Array, after: Array, blank: Array) -> bool:
-    """Unrelated pictures differ by more than their own detail. A drawing may be meant to blink."""
+    """Tells whether two frames differ by less than their own detail, and are no drawing, which may blink."""
     if not before.shape == after.shape == blank.shape:
         return False
     one, other = _thumbnail(before), _thumbnail(after)

@@ -1,15 +1,15 @@
-"""The statistical model of a clean picture, which every detector shares.
+"""Defines what all detectors share: the picture, a candidate for damage, and the measure of an edge.
 
-A scene is continuous. The step from a sample to its neighbour, in space, in time or in the difference
-between channels, is about as large as the steps next to it, since a lens blurs and things persist. Damage is
-pasted in and knows nothing of the scene, so the steps into it stand out: they have a high `edge_contrast`.
-A detector proposes shapes, adds up the contrast along their outlines, and divides by what clean pictures
-reach by chance. The result is a candidate's `score`.
+In a clean picture, the step from a sample to its neighbour in space, in time or between channels is about as
+large as the steps next to it, since a lens blurs and objects persist. Damage is independent of the scene, so
+the steps into it have a high `edge_contrast`. A detector proposes shapes and sums the contrast along their
+outlines. That sum, the evidence, is divided by what clean pictures reach by chance to give a candidate's
+`score`. A candidate is accepted if its score reaches the threshold that `--sensitivity` sets.
 """
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -19,30 +19,27 @@ from trnnm_cli.masks.detect.compression import BLOCK, has_jpeg_grid
 from trnnm_cli.solvers.compiled import kernel
 
 WHITE = 255
-"""Samples are scaled to levels, of which a picture spans about this many."""
+"""Samples are scaled so that a picture spans about 0 to WHITE. The unit of that scale is called a level."""
 TOLERANCE = 12.0
-"""Levels: how far JPEG and H.264 at everyday settings move most samples. Smaller steps are hard to see."""
-SAMPLED = 64
-"""Lines each way from which a picture's statistics are taken."""
+"""JPEG and H.264 at everyday settings move most samples by up to this many levels, which is hard to see."""
+SAMPLED = 64  # rows, and columns, from which a picture's statistics are taken
 
 
 def edge_contrast(step: Any, usual: Any, noise_floor: Any) -> Any:
-    """From -1 to 1, and 0 for a step of the usual size. Bounded, so that no one place proves anything."""
+    """Compares a step with the usual one, from -1 to 1. The bound keeps one pixel from deciding a score."""
     return (step - usual) / (step + usual + noise_floor)
 
 
-compiled_edge_contrast = kernel(edge_contrast)
-"""For use within kernels."""
+compiled_edge_contrast = kernel(edge_contrast)  # for use within kernels
 
 
 @dataclass(frozen=True)
 class Levels:
-    """The scale on which the samples of a picture are compared, whatever their type."""
+    """Maps samples of any type to levels, as (sample - zero) / size."""
 
     zero: float
     size: float
-    quantum: float
-    """The least difference between samples, in levels."""
+    quantum: float  # the least difference between two samples, in levels
 
     @classmethod
     def of(cls, picture: Array) -> "Levels":
@@ -60,11 +57,11 @@ class Levels:
         return cls(float(low), size, min(float(np.diff(values).min()) / size, WHITE))
 
     def suits(self, other: "Levels") -> bool:
-        """Whether a frame on the other scale can be measured on this one, like its neighbours."""
+        """Tells whether this scale also fits a frame whose own is `other`, so that frames can share it."""
         return 0.5 < other.size / self.size < 2 and abs(other.zero - self.zero) < WHITE * self.size
 
     def planes(self, picture: Array) -> Array:
-        """(C, H, W) float32 levels."""
+        """Converts an (H, W, C) picture to (C, H, W) float32 levels."""
         channels = np.moveaxis(picture, 2, 0)
         if picture.dtype == np.uint8:
             return channels.astype(np.float32, order="C")
@@ -76,34 +73,26 @@ class Levels:
 
 @dataclass(frozen=True)
 class Scene:
-    """One picture as the detectors see it."""
+    """Holds one picture, in levels, and what the detectors know about it."""
 
-    planes: Array
-    """(C, H, W) float32 levels."""
+    planes: Array  # (C, H, W) float32 levels
     already_found: Mask
-    """Like `planes`: samples that are already accounted for, and say nothing about their neighbours."""
+    """Marks the samples of `planes` that are known to be damaged, and are no guide to their neighbours."""
     levels: Levels
     is_rgb: bool = False
     lossy: bool = False
     chroma: Array | None = None
-    """(h, w, 2): the samples of a video's subsampled colour, if the planes hold brightness alone."""
-    neighbours: tuple[Array, ...] = ()
-    """In a clip, `grey` of the two nearest frames."""
-    recent: tuple["Candidate", ...] = ()
-    """What recent frames have proven."""
+    """Holds a video's subsampled colour as (h, w, 2), if `planes` holds brightness alone."""
+    neighbours: tuple[Array, ...] = ()  # in a clip, `grey` of the two nearest frames
+    recent: tuple["Candidate", ...] = ()  # the damage that was accepted in recent frames
 
     @classmethod
     def of(cls, picture: Array, sample_format: SampleFormat, levels: Levels | None = None) -> "Scene":
         levels = levels or Levels.of(picture)
         planes = levels.planes(picture)
         is_rgb = len(planes) == 3 and sample_format.colour in ("rgb", "bands")
-        return cls(
-            planes,
-            np.zeros(planes.shape, bool),
-            levels,
-            is_rgb,
-            sample_format.lossy or sample_format.colour == "yuv",
-        )
+        lossy = sample_format.lossy or sample_format.colour == "yuv"
+        return cls(planes, np.zeros(planes.shape, bool), levels, is_rgb, lossy)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -111,12 +100,10 @@ class Scene:
 
     @property
     def found_pixels(self) -> Mask:
-        """(H, W): the pixels that are set aside in any channel."""
-        if not self.already_found.any():  # as in most frames; turning a mask is slow
+        """Returns the (H, W) mask of the pixels that are `already_found` in any channel."""
+        if not self.already_found.any():  # as in most frames; transposing a mask is slow
             return np.zeros(self.shape, bool)
-        return np.ascontiguousarray(
-            self.already_found[0] if len(self.already_found) == 1 else self.already_found.any(axis=0)
-        )
+        return np.ascontiguousarray(reduce(np.logical_or, self.already_found))
 
     def pixels_of(self, candidates: Iterable["Candidate"]) -> Mask:
         return np.asarray(self.mask_of(candidates).any(axis=0))
@@ -136,7 +123,7 @@ class Scene:
 
     @cached_property
     def grey(self) -> Array:
-        """(H, W) brightness, which compression keeps sharper than colour."""
+        """Returns the (H, W) brightness, which compression keeps sharper than colour."""
         return np.asarray(self.brightness(self.planes))
 
     def brightness(self, channels: Array) -> Any:
@@ -147,12 +134,12 @@ class Scene:
 
     @cached_property
     def compressed(self) -> bool:
-        """Whether the picture has been through lossy compression, whatever its file is now."""
+        """Tells whether the picture has been through lossy compression, whatever its file is now."""
         return self.lossy or has_jpeg_grid(self.grey)
 
     @cached_property
     def noise_floor(self) -> float:
-        """Steps below this mean little: the picture's median step, and its rounding."""
+        """Returns the size below which a step is noise: the picture's median step plus its rounding."""
         lines = self.grey[:: len(self.grey) // SAMPLED + 1], self.grey.T[:: self.shape[1] // SAMPLED + 1]
         strides = (part.shape[1] // (4 * SAMPLED + 1) + 1 for part in lines)
         steps = [np.abs(part[:, 1::n] - part[:, :-1:n]) for part, n in zip(lines, strides, strict=True)]
@@ -160,53 +147,44 @@ class Scene:
 
     @cached_property
     def transposed(self) -> "Scene":
-        """The same with columns for rows. `already_found` is shared."""
-        return replace(
-            self,
-            planes=_transposed(self.planes),
-            already_found=self.already_found.swapaxes(1, 2),
-            neighbours=(),
-        )
+        """Returns the scene with rows and columns swapped. Both scenes share `already_found`."""
+        already_found = self.already_found.swapaxes(1, 2)
+        return replace(self, planes=_transposed(self.planes), already_found=already_found, neighbours=())
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """Something that may be damage."""
+    """Describes a region that may be damaged."""
 
     kind: str
-    """A singular noun. One that ends in "line" may be meant, and is shown as a row or a column."""
+    """Is a singular noun. A kind that ends in "line" may be a graphic, and is reported as a row or column."""
     top: int
     bottom: int
     left: int
     right: int
-    score: float
-    """1 or more is proof enough at normal sensitivity."""
+    score: float  # accepted from 1 on, at normal sensitivity
     samples: Mask | None = None
-    """Which samples of the box it takes; broadcasts to (C, height, width). None for all."""
-    vertical: bool = False
-    """It is a column, not a row."""
-    value: float | None = None
-    """The level that it holds, if it has one."""
-    exact: bool = False
-    """Its samples hold exactly that level."""
-    skip_reason: str | None = None
-    """Why it is left alone, if it is."""
+    """Marks the damaged samples of the box, and broadcasts to (C, height, width). None stands for all."""
+    vertical: bool = False  # a column rather than a row
+    value: float | None = None  # the region's level, if it is flat
+    exact: bool = False  # whether its samples equal that level exactly
+    skip_reason: str | None = None  # why it is not filled, if it is not
 
     @classmethod
     def around(cls, kind: str, mask: Mask, *, score: float, exact: bool = False) -> "Candidate":
-        """For the samples of a (C, H, W) mask that is not empty."""
+        """Makes a candidate of the samples in a (C, H, W) mask, which must not be empty."""
         rows, columns = (np.flatnonzero(mask.any(axis=axes)) for axes in ((0, 2), (0, 1)))
         candidate = cls(kind, int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1, score)
         return replace(candidate, samples=mask[candidate.box], exact=exact)
 
     @property
     def box(self) -> tuple[slice, slice, slice]:
-        """Its place in (C, H, W)."""
+        """Returns the bounding box as an index into (C, H, W)."""
         return slice(None), slice(self.top, self.bottom), slice(self.left, self.right)
 
     @property
     def surroundings(self) -> tuple[slice, slice]:
-        """Its place in (H, W), and one pixel more on every side."""
+        """Returns the bounding box, grown by one pixel on every side, as an index into (H, W)."""
         return slice(max(self.top - 1, 0), self.bottom + 1), slice(max(self.left - 1, 0), self.right + 1)
 
     @property
@@ -239,19 +217,14 @@ class Candidate:
 
 
 Detector = Callable[[Scene, float], Iterable[Candidate]]
-"""From a scene and the proof that is asked for, to the damage and what falls just short of it."""
+"""Takes a scene and a threshold, and returns the candidates that reach it or fall just short of it."""
 
 
 def hysteresis(scene: Scene, candidates: list[Candidate], threshold: float) -> list[Candidate]:
-    """The proven ones of a kind in a clip, and the others that have the level of several proven of late."""
-    levels = np.array(
-        [
-            one.value
-            for one in (*scene.recent, *candidates)
-            if one.score >= threshold and candidates and one.kind == candidates[0].kind
-        ],
-        float,
-    )
+    """Keeps strong candidates, and weak ones whose level matches several recent strong ones of that kind."""
+    kinds = {one.kind for one in candidates}
+    strong = [one for one in (*scene.recent, *candidates) if one.score >= threshold and one.kind in kinds]
+    levels = np.array([one.value for one in strong], float)
     return [
         replace(one, score=max(one.score, threshold))
         for one in candidates
@@ -261,17 +234,17 @@ def hysteresis(scene: Scene, candidates: list[Candidate], threshold: float) -> l
 
 
 def subsampled(picture: Array) -> Array:
-    """About SAMPLED × SAMPLED pixels of (H, W, ...) `picture`."""
+    """Returns a regular grid of about SAMPLED × SAMPLED pixels of an (H, W, ...) picture."""
     return picture[:: len(picture) // SAMPLED + 1, :: picture.shape[1] // SAMPLED + 1]
 
 
 def is_extreme(level: Any) -> Any:
-    """Whether it is black or white, as most lost samples are. Those of video lie 20 levels short."""
+    """Tells whether a level is black or white, as most lost samples are. Video's are 20 levels further in."""
     return np.minimum(level, WHITE - level) < 2 * TOLERANCE
 
 
 def runs(mask: Mask) -> list[tuple[int, int]]:
-    """Start and stop of each run of set samples in a 1-D mask."""
+    """Returns the start and stop of each run of True in a 1-D mask."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))
 
@@ -284,7 +257,7 @@ def _transposed(planes: Array) -> Array:
 
 @kernel
 def _transpose(planes: Array, transposed: Array) -> None:
-    """Strip by strip, which stays in the cache and is several times faster than numpy."""
+    """Transposes strip by strip, which stays in the cache and is several times faster than NumPy."""
     channels, height, width = planes.shape
     for channel in range(channels):
         for top in range(0, height, 16):

@@ -1,7 +1,7 @@
-"""Rows drowned in noise, as when a radio signal fades. They begin gradually, so no edge gives them away.
+"""Finds bands of rows that are drowned in noise, as when a radio signal fades.
 
-Along such a row the steps are a surprise after those of the other rows at the same place, and a neighbour
-says no more about a sample than one further off does.
+Such a band begins gradually and has no edge. Instead, the steps along its rows are larger than those of other
+rows in the same columns, and adjacent samples differ as much as distant ones.
 """
 
 from collections.abc import Iterator
@@ -11,14 +11,12 @@ import numpy as np
 from trnnm_cli.core.frames import Array
 from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene, edge_contrast, runs
 
-PLACES, SPAN = 8, 48
-"""A row is examined at so many places, over so many pixels each."""
-DROWNED, TAINTED = 0.5, 0.3
-"""The surprise that proves a row to be noise, and that which joins a row to one that is."""
-THINNEST = 4
-"""Rows. Thinner bands have seams."""
+PLACES, SPAN = 8, 48  # a row is examined at 8 places, over 48 pixels each
+STRONG_CONTRAST, WEAK_CONTRAST = 0.5, 0.3
+"""A band needs the first edge contrast somewhere, and extends over the rows that reach the second."""
+THINNEST = 4  # rows; thinner bands have edges, and are found by those
 WHITENESS = 0.85
-"""The least ratio of the steps between neighbours to those over four pixels. In a scene it is near a half."""
+"""In noise, steps over one pixel are at least this share of steps over four. In a scene it is about half."""
 
 
 def noise_bands(scene: Scene, threshold: float) -> Iterator[Candidate]:
@@ -32,17 +30,17 @@ def noise_bands(scene: Scene, threshold: float) -> Iterator[Candidate]:
     if not alive.any():
         return
     usual = np.median(near[alive], axis=0)
-    surprises = np.sort(edge_contrast(near, usual, np.float32(TOLERANCE / 2)), axis=1)[:, PLACES // 4]
-    surprises[~alive] = 0
-    tainted = surprises > TAINTED
-    tainted[1:-1] |= tainted[:-2] & tainted[2:]
-    for top, bottom in runs(tainted):
+    contrasts = np.sort(edge_contrast(near, usual, np.float32(TOLERANCE / 2)), axis=1)[:, PLACES // 4]
+    contrasts[~alive] = 0
+    is_noisy = contrasts > WEAK_CONTRAST
+    is_noisy[1:-1] |= is_noisy[:-2] & is_noisy[2:]
+    for top, bottom in runs(is_noisy):
         if bottom - top < THINNEST:
             continue
         rows = slice(top, bottom)
         down = np.abs(np.diff(samples[rows], axis=0)).mean()
         if min(near[rows].mean(), down) > WHITENESS * _mean_steps(samples[rows], 4).mean():
-            score = float(np.sort(surprises[rows])[-2]) / DROWNED
+            score = float(np.sort(contrasts[rows])[-2]) / STRONG_CONTRAST
             yield Candidate("noisy line", top, bottom, 0, width, score)
 
 

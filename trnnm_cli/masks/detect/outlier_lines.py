@@ -1,7 +1,7 @@
-"""Lines that do not belong between their neighbours, whatever they hold: noise, a shifted or weak signal.
+"""Finds lines that do not fit between their neighbours, such as noise or a shifted or weak signal.
 
-The steps into such a band, from above and from below, are a surprise after the steps just outside it, and
-after the step across it.
+The steps into such a band, from above and from below, are larger than the steps just outside it, and larger
+than the step across it.
 """
 
 from collections.abc import Iterator
@@ -16,16 +16,14 @@ from trnnm_cli.masks.detect.compression import BLOCK
 from trnnm_cli.masks.detect.model import SAMPLED, TOLERANCE, WHITE, Candidate, Scene, is_extreme, runs
 from trnnm_cli.masks.detect.row_edges import CELL, bands_between_edges
 
-FAINTEST = 4.0
-"""Levels. Lines that are off by little more than this are a matter for --destripe."""
+FAINTEST = 4.0  # levels; lines with little more offset than this are left to --destripe
 CHANCE = 1.85
-"""Times the root of a line's length: the evidence that lines in clean pictures stay below."""
-ENDS_DOUBT = 1.2
-"""A line that ends within the picture needs so much more, as its ends were chosen to suit."""
-IN_COMPANY = 0.35
-"""The share of the proof that a line needs once another is proven."""
-MANY = 8
-"""Proven lines, from which the rest are taken to be like them."""
+"""In clean pictures, a line's evidence stays below this times the square root of its length."""
+PARTIAL_PENALTY = 1.2
+"""A line that ends inside the picture needs this factor more evidence, as its ends were chosen to fit."""
+WEAK_SHARE = 0.35
+"""A line needs only this share of the threshold once another line has been accepted."""
+MANY = 8  # accepted lines, from which on the remaining ones are expected to resemble them
 ROUNDS = 6
 
 
@@ -36,51 +34,47 @@ def outlier_lines(scene: Scene, threshold: float) -> Iterator[Candidate]:
 
 
 class LinePrior(NamedTuple):
-    """What the proven lines are like, and so the others."""
+    """Describes the lines accepted so far, which further lines are expected to resemble."""
 
     noise_floor: float
     sign: int = 0
-    """1 or -1 if they are all lighter or all darker than the scene."""
-    is_proven: bool = False
+    """Is 1 if the lines are all lighter than the scene, -1 if they are all darker, and otherwise 0."""
+    has_accepted: bool = False
     at_edges: bool = False
-    """They are so many that the first and the last row, odd as those often are, may be among them."""
+    """Is set if lines are so common that the first and last row, odd in many clean pictures, count too."""
 
 
 def _rows(scene: Scene, threshold: float) -> Iterator[Candidate]:
-    """Bad lines hide those next to them, so each round sets aside what it finds, and the next looks again."""
-    # A codec leaves faint echoes of the dead lines that it has had to carry.
-    is_set_aside = scene.already_found[0, :, :: max(scene.shape[1] // 8, 1)].mean(axis=1) > 0.5
-    echoes = np.zeros(len(is_set_aside), bool)
-    for top, bottom in runs(is_set_aside):
+    """Finds bad rows in rounds. Bad lines hide those next to them, so each round excludes earlier finds."""
+    # A codec leaves faint echoes beside the dead lines that it has compressed.
+    is_damaged = scene.already_found[0, :, :: max(scene.shape[1] // 8, 1)].mean(axis=1) > 0.5
+    echoes = np.zeros(len(is_damaged), bool)
+    for top, bottom in runs(is_damaged):
         if 0 < top < bottom < min(len(echoes), top + BLOCK // 2) and scene.compressed:
             echoes[max(top - 2 * BLOCK, 0) : bottom + 2 * BLOCK] = True
     noise_floor = scene.noise_floor + FAINTEST + 3 * TOLERANCE * bool(echoes.any() and scene.lossy)
     bands = sorted(_bands(scene, threshold, LinePrior(noise_floor)), key=lambda band: -band[0].score)
-    # Several lines that nearly prove themselves do so together.
-    witnesses = [count for count, (band, _) in enumerate(bands, 1) if band.score * count**0.25 >= threshold]
-    if not witnesses:
+    # Several lines that each fall just short of the threshold are accepted together.
+    group_sizes = [count for count, (band, _) in enumerate(bands, 1) if band.score * count**0.25 >= threshold]
+    if not group_sizes:
         yield from (band for band, _ in bands)
         return
-    leaders, signs = zip(
-        *(one for one in bands[: witnesses[-1]] if one[0].score >= bands[0][0].score / 3), strict=True
+    strongest, signs = zip(
+        *(one for one in bands[: group_sizes[-1]] if one[0].score >= bands[0][0].score / 3), strict=True
     )
-    thickest = 2 * np.median([band.thickness for band in leaders]) + 1
-    are_whole = len(leaders) > 1 and np.mean([scene.is_crossed_by(band) for band in leaders]) > 0.5
-    are_many = len(leaders) >= MANY
-    take_all_channels = np.mean([np.any(band.samples, axis=(1, 2)).all() for band in leaders]) > 0.5
-    prior = LinePrior(
-        noise_floor - FAINTEST * are_many,
-        round(np.mean(signs) * 0.65) * are_many,
-        True,
-        are_many and bool(are_whole),
-    )
+    thickest = 2 * np.median([band.thickness for band in strongest]) + 1
+    are_whole = len(strongest) > 1 and np.mean([scene.is_crossed_by(band) for band in strongest]) > 0.5
+    are_many = len(strongest) >= MANY
+    take_all_channels = np.mean([np.any(band.samples, axis=(1, 2)).all() for band in strongest]) > 0.5
+    sign = round(np.mean(signs) * 0.65) * are_many
+    prior = LinePrior(noise_floor - FAINTEST * are_many, sign, True, are_many and bool(are_whole))
     for _ in range(ROUNDS):
         found = [band for band, _ in _bands(scene, threshold, prior)]
         # An unusually thick band may be the good rows between bad ones, so it waits until those are gone.
         found = [band for band in found if band.thickness <= thickest] or [
             band for band in found if band.score >= threshold
         ]
-        # Between dead lines, only one like them, or a thin one that proves itself, is credible.
+        # Among the echoes, a band must be black or white like the dead lines, or thin and strong.
         found = [
             band
             for band in found
@@ -88,60 +82,54 @@ def _rows(scene: Scene, threshold: float) -> Iterator[Candidate]:
             or (band.value is not None and is_extreme(band.value))
             or (band.thickness <= 2 and band.score >= threshold)
         ]
-        if scene.chroma is not None:  # In video the row beside a line rings with it, and must prove itself.
-            found = [
-                band
-                for band in found
-                if band.score >= threshold or not _adjoins(band, scene.already_found[0])
-            ]
+        if scene.chroma is not None:  # Video rings beside a bad line, so weak bands there are dropped.
+            found = [band for band in found if band.score >= threshold or not _adjoins_damage(scene, band)]
         if not found:
             break
         for band in found:
             if are_whole and (are_many or 4 * band.length > scene.shape[1]):
-                band = replace(band, left=0, right=scene.shape[1])  # it goes on where it cannot be seen
-            if take_all_channels:  # which a line cannot show for itself among other bad ones
+                band = replace(band, left=0, right=scene.shape[1])  # it continues where it is invisible
+            if take_all_channels:  # Among other bad lines, a line's own lost channels cannot be told.
                 band = replace(band, samples=np.any(band.samples, axis=0, keepdims=True))
             band.paint(scene.already_found)
             yield replace(band, score=max(band.score, threshold))
 
 
-def _adjoins(band: Candidate, already_found: Mask) -> bool:
-    return bool(already_found[band.surroundings].mean(axis=1).max() > 0.5)
+def _adjoins_damage(scene: Scene, band: Candidate) -> bool:
+    return bool(scene.already_found[0][band.surroundings].mean(axis=1).max() > 0.5)
 
 
 def _bands(scene: Scene, threshold: float, prior: LinePrior) -> list[tuple[Candidate, float]]:
-    """The bands that might be damage, each with its sign."""
+    """Returns the bands that might be damage, each with a sign from -1 (darker) to 1 (lighter)."""
     height, width = scene.shape
     already_found = scene.found_pixels
     rows = np.flatnonzero(~already_found.all(axis=1))
     if len(rows) < 5 or width < 8 * CELL:
         return []
     chance = CHANCE * max(width, 256) ** 0.5 / CELL
-    least = IN_COMPANY * threshold * chance
+    least = WEAK_SHARE * threshold * chance
     straight_step, straightness = _straightness(scene.grey, already_found, rows)
     limits = prior.noise_floor + 3 * straight_step, least, straightness, prior.at_edges
     found = [bands_between_edges(scene.grey, already_found, rows, *limits)]
     if len(scene.planes) > 1:
-        rims = dilated(
-            already_found, 2 * scene.compressed
-        )  # to which the colour of what is set aside has bled
+        rims = dilated(already_found, 2 * scene.compressed)  # compression bleeds the damage's colour so far
         found += [bands_between_edges(plane, rims, np.arange(height), *limits) for plane in scene.planes]
     table = np.concatenate(found)
     if prior.sign:
         table = table[table[:, 5] * prior.sign > 0.5]
     bands = []
-    for top, bottom, left, right, evidence, sign in _best_apart(table, least):
-        score = evidence / chance / (1 if right - left == width else ENDS_DOUBT)
+    for top, bottom, left, right, evidence, sign in _best_disjoint(table, least):
+        score = evidence / chance / (1 if right - left == width else PARTIAL_PENALTY)
         band = Candidate("bad line", int(top), int(bottom), int(left), int(right), score)
-        if prior.is_proven or _hides_a_scene(scene, band, already_found):
-            bands.append((_outlined(scene, band, sign, already_found), sign))
+        if prior.has_accepted or _has_varied_sides(scene, band, already_found):
+            bands.append((_refined(scene, band, sign, already_found), sign))
     return bands
 
 
 def _straightness(grey: Array, already_found: Mask, rows: Array) -> tuple[float, float]:
-    """The part of a typical step between rows that holds all along them: in levels, and as its share.
+    """Returns how much of a typical step between rows is constant along them, in levels and as a share.
 
-    It is high on a façade, and where every line has an offset of its own. Lines then prove less.
+    It is high on a façade, and where every line has an offset of its own. Lines then get lower scores.
     """
     upper = np.flatnonzero(np.diff(rows) == 1)
     upper = rows[upper[:: len(upper) // SAMPLED + 1]]
@@ -153,17 +141,18 @@ def _straightness(grey: Array, already_found: Mask, rows: Array) -> tuple[float,
 
 
 def _outside(band: Candidate, already_found: Mask) -> list[int]:
-    """The two nearest rows above, and those below, that are not set aside. At an edge, the other side's."""
+    """Returns the two nearest undamaged rows above and below. At an edge, the other side's stand in."""
     rows = np.flatnonzero(~already_found[:, band.left : band.right : band.length // 8 + 1].all(axis=1))
     above, below = rows[rows < band.top][-2:].tolist(), rows[rows >= band.bottom][:2].tolist()
     above, below = above or below[::-1] or [band.top], below or above[::-1] or [band.top]
     return [above[0], above[-1], below[0], below[-1]]
 
 
-def _hides_a_scene(scene: Scene, band: Candidate, already_found: Mask) -> bool:
-    """Whether the band's sides vary along it. Those of a rule, a spectral line or a sync bar do not.
+def _has_varied_sides(scene: Scene, band: Candidate, already_found: Mask) -> bool:
+    """Tells whether the picture varies along the band, unlike beside a rule, spectral line or sync bar.
 
-    None of those is one pixel wide or ends on the way, so for such a line any grain will do but paper's.
+    Those are never one pixel wide and never end midway, so a line that is or does is accepted on any textured
+    background that is not white.
     """
     sides = scene.grey[_outside(band, already_found)[1:3], band.left : band.right]
     low, middle, high = np.quantile(sides, (0.15, 0.5, 0.85), axis=1)
@@ -176,11 +165,11 @@ def _hides_a_scene(scene: Scene, band: Candidate, already_found: Mask) -> bool:
     return bool((high - low > 3 * steps + TOLERANCE / 2).all())
 
 
-def _best_apart(bands: Array, cost: float) -> list[Array]:
-    """The bands with good rows between them whose evidence, less `cost` for each, is greatest.
+def _best_disjoint(bands: Array, cost: float) -> list[Array]:
+    """Chooses the bands, with good rows between them, whose total evidence less `cost` each is greatest.
 
-    The good rows between two bad lines look like a band too, and so does all three together, but neither
-    explains as much.
+    The good rows between two bad lines also look like a band, and so do all three together, but neither
+    reading has as much evidence as the two lines.
     """
     bands = bands[np.argsort(bands[:, 1], kind="stable")]
     earlier = np.searchsorted(bands[:, 1], bands[:, 0])
@@ -197,18 +186,18 @@ def _best_apart(bands: Array, cost: float) -> list[Array]:
     return chosen[::-1]
 
 
-def _outlined(scene: Scene, band: Candidate, sign: float, already_found: Mask) -> Candidate:
-    """The band with its ends to the pixel, and without the channels that it leaves as they were."""
-    core, band = band, _with_shoulders(scene, band, already_found)
+def _refined(scene: Scene, band: Candidate, sign: float, already_found: Mask) -> Candidate:
+    """Finds the band's ends to the pixel, and leaves out the channels and rows that are intact."""
+    core, band = band, _with_spread(scene, band, already_found)
     is_spread = band.thickness > core.thickness
     outside = _outside(band, already_found)
     steps = np.diff(scene.planes[:, [*outside[:2], band.top, band.bottom - 1, *outside[2:]]], axis=1)
     inner, outer = (np.abs(steps[:, rows, band.left : band.right]).mean(axis=1) for rows in ([1, 3], [0, 4]))
     excess = inner.mean(axis=1) - outer.mean(axis=1)
     lost = excess >= min(excess.max() / 8, excess.max())
-    lost |= lost.mean() > 0.5  # a fault that has reached most channels is seldom out of the rest
+    lost |= lost.mean() > 0.5  # a fault in most channels seldom spares the rest
     if not scene.is_crossed_by(band):
-        # Knowing how far off the line is, and which way, one can follow it through detail that hides seams.
+        # The size and sign of the line's offset let it be followed through detail that hides its edges.
         is_offset = abs(sign) > 0.9
         off = (
             np.sign(sign) * (steps[lost, 1] - steps[lost, 3])
@@ -221,20 +210,20 @@ def _outlined(scene: Scene, band: Candidate, sign: float, already_found: Mask) -
         band = replace(band, left=max(left - is_spread, 0), right=min(right + is_spread, scene.shape[1]))
     inside = scene.grey[(band.top + band.bottom) // 2, band.left : band.right]
     low, level, high = np.quantile(inside, (0.2, 0.5, 0.8))
-    samples = lost[:, None, None] & _foreign_rows(scene, band, outside)[:, None]
+    samples = lost[:, None, None] & _outlier_rows(scene, band, outside)[:, None]
     return replace(band, samples=samples, value=float(level) if high - low < TOLERANCE / 2 else None)
 
 
-def _foreign_rows(scene: Scene, band: Candidate, outside: list[int]) -> Mask:
-    """All of a band's rows, but for good ones between bad lines, which are as like its sides as those are."""
+def _outlier_rows(scene: Scene, band: Candidate, outside: list[int]) -> Mask:
+    """Marks the band's rows, except good ones that differ from its sides no more than the sides differ."""
     rows, sides = scene.planes[band.box], scene.planes[:, outside[1:3], band.left : band.right]
     off = np.abs(rows[:, :, None] - sides[:, None]).mean(axis=(0, 3)).min(axis=1)
     across = np.abs(np.diff(sides, axis=1)).mean()
     return np.asarray((off > across + scene.levels.quantum) | (off >= 0.6 * min(off[0], off[-1])))
 
 
-def _with_shoulders(scene: Scene, band: Candidate, already_found: Mask) -> Candidate:
-    """Demosaicing or resampling spreads a bad line, by about half, into the line on each side."""
+def _with_spread(scene: Scene, band: Candidate, already_found: Mask) -> Candidate:
+    """Adds the line on each side if demosaicing or resampling has spread about half of the fault into it."""
     if (
         band.top < 2
         or band.bottom > len(already_found) - 2
@@ -244,16 +233,16 @@ def _with_shoulders(scene: Scene, band: Candidate, already_found: Mask) -> Candi
     rows = [[band.top, band.bottom - 1], [band.top - 1, band.bottom], [band.top - 2, band.bottom + 1]]
     own, beside, beyond = scene.planes[:, rows, band.left : band.right].swapaxes(0, 1)
     whole, part = np.median(own - beyond, axis=2), np.median(beside - beyond, axis=2)
-    is_telling = np.abs(whole) > np.maximum(np.abs(whole).max(axis=0) / 2, TOLERANCE)
-    shares = part / np.where(is_telling, whole, np.inf)
+    is_clear = np.abs(whole) > np.maximum(np.abs(whole).max(axis=0) / 2, TOLERANCE)
+    shares = part / np.where(is_clear, whole, np.inf)
     above, below = (np.abs(shares - 0.5) < 0.15).any(axis=0).tolist()
-    if scene.compressed:  # whose colour bleeds to one side
+    if scene.compressed:  # Compression bleeds colour to one side, which is no such spread.
         above = below = above and below
     return replace(band, top=band.top - above, bottom=band.bottom + below)
 
 
 def _reach(off: Array, about: int, may_go_on: bool) -> int:
-    """For how many samples a line is `off`, given that its seams go `about` so far."""
+    """Returns for how many samples a line keeps its offset `off`, given that its edges reach `about`."""
     if about == len(off) and not may_go_on:
         return about
     usual = max(np.median(off[max(about - 8 * CELL, 0) : about]), np.median(off[:about]) / 2)

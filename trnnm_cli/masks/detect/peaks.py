@@ -1,4 +1,4 @@
-"""How far each sample stands over the 5×5 round it, and what would be usual there."""
+"""Measures how far each sample stands out from its 5×5 neighbourhood, and how much the latter varies."""
 
 from typing import NamedTuple
 
@@ -8,33 +8,28 @@ from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.compiled import kernel
 
 FAINTEST = 3.0
-"""Times the grain. Lower samples are not measured, and all their fields are 0."""
+"""A sample that stands out by less than this times the noise floor is not measured, and gets zeros."""
 
 
 class Prominence(NamedTuple):
-    """Each is (H, W). All but `height` are measured in its direction."""
+    """Holds (H, W) measurements from the local background. For a pit, all but `height` count downwards."""
 
-    height: Array
-    """Over the ground; negative for a pit."""
-    spread: Array
-    """Of the samples round it, with the grain."""
-    highest: Array
-    """Of its 8 neighbours, over the ground."""
-    second: Array
-    """The same of the next highest, since two specks may lie side by side."""
+    height: Array  # of the sample; negative for a pit
+    spread: Array  # of the neighbourhood, plus the noise floor
+    highest: Array  # the height of the highest of the 8 neighbours
+    second: Array  # that of the next highest, since two specks may lie side by side
     lift: Array
-    """The same of the two lowest, or 0. Light from a star has passed a lens, and lifts them all."""
+    """Is the mean height of the two lowest, or 0. A lens spreads a star's light over all its neighbours."""
 
     def ratio(self, height: Array, usual: Array) -> Array:
         return np.asarray(np.divide(height, usual, out=np.zeros_like(height), where=self.spread > 0))
 
 
-def prominence(plane: Array, already_found: Mask, noise_floor: float, ground: float) -> Prominence:
-    """`ground` is the quantile of the surroundings that stands for the scene."""
+def prominence(plane: Array, already_found: Mask, noise_floor: float, quantile: float) -> Prominence:
+    """Measures each sample of a plane, with this `quantile` of its neighbourhood as the background."""
     fields = np.zeros((5, *plane.shape), np.float32)
-    _measure(
-        np.ascontiguousarray(plane), np.ascontiguousarray(already_found), float(noise_floor), ground, fields
-    )
+    plane, already_found = np.ascontiguousarray(plane), np.ascontiguousarray(already_found)
+    _measure(plane, already_found, float(noise_floor), quantile, fields)
     return Prominence(*fields)
 
 
@@ -60,14 +55,14 @@ def _measure(plane: Array, already_found: Mask, noise_floor: float, quantile: fl
                             near += 1
             if near < 2 or count < 5:
                 continue
-            ground = _ranked(window, count, int(count * quantile))
-            if abs(value - ground) < FAINTEST * noise_floor:
+            background = _ranked(window, count, int(count * quantile))
+            if abs(value - background) < FAINTEST * noise_floor:
                 continue
             for index in range(count):
-                window[index] = abs(window[index] - ground)
+                window[index] = abs(window[index] - background)
             for index in range(near):
-                ring[index] = ring[index] - ground if value > ground else ground - ring[index]
-            fields[0, y, x] = value - ground
+                ring[index] = ring[index] - background if value > background else background - ring[index]
+            fields[0, y, x] = value - background
             fields[1, y, x] = _ranked(window, count, int(count * quantile)) + noise_floor
             fields[2, y, x] = _ranked(ring, near, near - 1)
             fields[3, y, x] = _ranked(ring, near, near - 2)
@@ -76,7 +71,7 @@ def _measure(plane: Array, already_found: Mask, noise_floor: float, quantile: fl
 
 @kernel
 def _ranked(values: Array, count: int, rank: int) -> float:
-    """The value of that rank among the first `count`. Counting vectorises, and beats sorting so few."""
+    """Returns the value of this rank among the first `count`. Counting vectorises, and beats sorting."""
     best = np.float32(np.inf)
     for one in range(count):
         below = 0

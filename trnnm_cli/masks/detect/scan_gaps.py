@@ -1,6 +1,6 @@
-"""Slanted scan gaps, as on Landsat 7: parallel stripes of one fill value, or nearly so.
+"""Finds slanted scan gaps, as on Landsat 7: parallel stripes that hold one fill value, or nearly so.
 
-Their edges are a surprise as those of stuck lines are, and run straight for much further than a scene's.
+Their edges are as abrupt as those of stuck lines, and run straight for much further than edges in a scene.
 """
 
 from collections.abc import Iterator
@@ -16,11 +16,9 @@ from trnnm_cli.masks.voids import WIDEST_GAP, empty_areas
 SAMPLED_COLUMNS = 48
 FEWEST_EDGES, MOST_EDGES = 24, 400
 FEWEST_GAPS = 3
-VOTES = 8
-"""Points on each side of a sample, along the gaps, that say whether it lies in one."""
+VOTES = 8  # points on each side of a sample, along the slope, that decide whether it lies in a gap
 MOST_CLASSES = 32
-RIM = 2
-"""Rows. Resampling and compression mix an inexact gap into the scene this far."""
+RIM = 2  # rows; resampling and compression mix a gap into the scene this far
 
 
 class _Pattern(NamedTuple):
@@ -29,7 +27,7 @@ class _Pattern(NamedTuple):
 
 
 def scan_gaps(scene: Scene, threshold: float) -> Iterator[Candidate]:
-    """The gaps as one suspect, with any border of their value."""
+    """Yields all gaps as one candidate, which includes any border that has their value."""
     if min(scene.shape) < 32:
         return
     exact = _labels(scene.planes)
@@ -41,20 +39,22 @@ def scan_gaps(scene: Scene, threshold: float) -> Iterator[Candidate]:
                 gaps = _gaps(view, patterns, tolerance).transpose(axes)
                 if not tolerance and len(exact) == 1 and len(np.unique(subsampled(exact[0]))) <= MOST_CLASSES:
                     value = next(filter(None, patterns)).value
-                    gaps &= ~_areas(gaps.transpose(axes)[0], view[0] == value)[None].transpose(axes)
+                    gaps &= ~_areas_of_same_class(gaps.transpose(axes)[0], view[0] == value)[None].transpose(
+                        axes
+                    )
                 yield Candidate.around("scan gaps", gaps, score=np.inf, exact=not tolerance)
                 return
 
 
-def _areas(gaps: Mask, filled: Mask) -> Mask:
-    """Where a gap runs through an area of its own class, that class is the best fill, and must stay known."""
+def _areas_of_same_class(gaps: Mask, filled: Mask) -> Mask:
+    """Marks wide areas of the gaps' own class in a map. That class is the best fill there, and must stay."""
     edges = np.flatnonzero(np.diff(gaps.T, prepend=False, append=False))
     thickest = 2 * int(np.median(edges[1::2] - edges[::2]))
     return covered_by_squares(filled, thickest)
 
 
 def _labels(planes: Array) -> Array:
-    """The classes of a map share values in single channels, so only the whole colour tells them apart."""
+    """Packs a colour class map into one plane, since different classes may agree in a single channel."""
     if len(planes) != 3:
         return planes
     weights = np.array([1, 256, 65536], np.float32)
@@ -67,7 +67,7 @@ def _gaps(planes: Array, patterns: list[_Pattern | None], tolerance: float) -> M
     gaps = np.zeros(planes.shape, bool)
     shared = np.ones(planes.shape[1:], bool)
     for channel, own in enumerate(patterns):
-        # A channel too dark to prove its own gaps shares those of the others.
+        # A channel that is too dark to show its own gaps takes the pattern of another.
         value, slope = own or next(filter(None, patterns))
         filled = np.abs(planes[channel] - value) <= tolerance
         gaps[channel] = _along(filled, slope)
@@ -82,7 +82,7 @@ def _gaps(planes: Array, patterns: list[_Pattern | None], tolerance: float) -> M
 
 
 def _pattern(plane: Array, tolerance: float) -> _Pattern | None:
-    """The fill value and the slope of gaps that are nearer horizontal than vertical."""
+    """Returns the fill value and slope of gaps that are nearer horizontal than vertical, if there are any."""
     stride = max(plane.shape[1] // SAMPLED_COLUMNS, 1)
     columns = np.ascontiguousarray(plane[:, ::stride].T)
     rim = RIM if tolerance else 0
@@ -106,76 +106,72 @@ def _pattern(plane: Array, tolerance: float) -> _Pattern | None:
         first, second = columns[column, rows][..., on_line]
         heights = np.sort((top - slope * column * stride)[on_line])
         lines = np.diff([-1, *np.flatnonzero(np.diff(heights) > 3), len(heights) - 1])
-        if (np.count_nonzero(lines >= 3) >= FEWEST_GAPS or not tolerance) and _cuts_a_scene(
-            first, second, value, tolerance
-        ):
+        are_enough = np.count_nonzero(lines >= 3) >= FEWEST_GAPS or not tolerance
+        if are_enough and _cuts_a_scene(first, second, value, tolerance):
             return _Pattern(value, slope)
     return None
 
 
 def _fill_values(columns: Array, tolerance: float, rim: int) -> list[float]:
-    """The values that lie at one end of a good share of the large steps."""
+    """Returns the likely fill values: those that lie at one end of many of the large steps."""
     one, other = columns[:, rim + 1 :], columns[:, : -rim - 1]
     steps = np.abs(one - other)
-    is_map = not tolerance and len(np.unique(columns[::5, ::5])) <= MOST_CLASSES  # where all steps are alike
+    is_map = not tolerance and len(np.unique(columns[::5, ::5])) <= MOST_CLASSES  # any step counts in a map
     large = steps > (0 if is_map else max(np.quantile(steps[::5, ::5], 0.9), 4 * tolerance) * 0.999)
     places = np.flatnonzero(large)
     at = np.divmod(places[:: len(places) // (2 * MOST_EDGES) + 1], large.shape[1])
     ends = np.sort(np.concatenate([one[at], other[at]]))
     values = np.unique(ends[:: len(ends) // 64 + 1])
-    counts = np.searchsorted(ends, values + tolerance / 2, "right") - np.searchsorted(
-        ends, values - tolerance / 2
-    )
+    counts = ends.searchsorted(values + tolerance / 2, "right") - ends.searchsorted(values - tolerance / 2)
     best = np.argsort(-counts)[: 8 if is_map else 1]
     return [float(values[index]) for index in best if counts[index] >= max(FEWEST_EDGES, 0.05 * len(ends))]
 
 
 def _cuts_a_scene(first: Array, second: Array, value: float, tolerance: float) -> bool:
-    """Whether the two nearest samples on each side neither fade into the gaps nor are a hatching's paper."""
+    """Tells whether the samples beside the gaps neither fade into them nor are plain, as in hatching."""
     steps = np.abs(first - value)
     fade = np.maximum(np.abs(second - value) - steps, 0)
     paper = np.abs(first - np.median(first, axis=1, keepdims=True)) <= tolerance / 2
-    return bool(
-        edge_contrast(steps, fade, np.float32(1)).mean(axis=1).min() > 0.6 and paper.mean(axis=1).max() < 0.6
-    )
+    is_abrupt = edge_contrast(steps, fade, np.float32(1)).mean(axis=1).min() > 0.6
+    return bool(is_abrupt and paper.mean(axis=1).max() < 0.6)
 
 
 def _slope(
     plane: Array, value: float, tolerance: float, rows: Array, columns: Array
 ) -> tuple[float | None, Mask]:
-    """The slope along which the given top edges go on, and which of them do, over ever longer ways."""
+    """Follows the gaps' top edges over doubling distances. Returns their slope and which edges keep to it."""
     height, width = plane.shape
-    way, rises = 8, np.arange(-9, 10)
+    distance, rises = 8, np.arange(-9, 10)
     side = np.where(columns < width / 2, 1, -1)
     while True:
         ahead = rows + side * rises[:, None, None] + np.arange(-1, 2)[:, None]
         inside = (ahead[:, 1] >= 2) & (ahead[:, 1] < height - 1)
-        ahead, there = ahead.clip(1, height - 1), columns + side * way
+        ahead, there = ahead.clip(1, height - 1), columns + side * distance
         is_edge = (np.abs(plane[ahead, there] - value) <= tolerance) & (
             np.abs(plane[ahead - 1, there] - value) > tolerance
         )
         votes = is_edge.sum(axis=(1, 2)) + is_edge[:, 1].sum(axis=1)
         best = votes.argmax()
-        if votes.min() > votes[best] / 3 and way == 8:  # edges everywhere, as in dithering
+        if votes.min() > votes[best] / 3 and distance == 8:  # edges everywhere, as in dithering
             return None, inside[best]
         on_line = is_edge[best].any(axis=0) & inside[best]
         if on_line.sum() < max(FEWEST_EDGES, 0.4 * inside[best].sum()):
             return None, on_line
-        if 2 * way > min(128, width // 2, height // 2):
-            return (rises[best] / way if abs(rises[best]) > 1 else None), on_line
-        way, rises = 2 * way, 2 * rises[best] + np.arange(-2, 3)
+        if 2 * distance > min(128, width // 2, height // 2):
+            return (rises[best] / distance if abs(rises[best]) > 1 else None), on_line
+        distance, rises = 2 * distance, 2 * rises[best] + np.arange(-2, 3)
 
 
 def _along(filled: Mask, slope: float) -> Mask:
-    """The samples of `filled` from which it goes on along `slope`, unlike dark content of the same value."""
+    """Keeps the samples of `filled` that continue along `slope`, unlike dark content of the same value."""
     height, width = filled.shape
     step = min(16, max(width // 24, 2))
     reach = int(VOTES * step * max(abs(slope), 1)) + 1
     misses = np.pad(~dilated(filled, 1, axes=(0,)), reach).view(np.uint8)
     outside = np.pad(np.zeros(filled.shape, bool), reach, constant_values=True)
 
-    def shifted(mask: Array, way: int) -> Array:
-        top, left = reach + round(slope * way), reach + way
+    def shifted(mask: Array, distance: int) -> Array:
+        top, left = reach + round(slope * distance), reach + distance
         return mask[top : top + height, left : left + width]
 
     keep = np.zeros(filled.shape, bool)

@@ -1,4 +1,4 @@
-"""Suspects in the words of a summary and a report."""
+"""Turns candidates into the counts of the summary and the entries of the report."""
 
 from collections import defaultdict
 
@@ -9,7 +9,7 @@ from trnnm_cli.masks.finding import Site
 
 
 def counts_of(damage: list[Candidate]) -> dict[str, int]:
-    """As `Finding.counts`. Lines are counted one by one, however they are grouped."""
+    """Returns `Finding.counts` for the damage. A band of several lines counts as that many lines."""
     things: dict[str, set[object]] = defaultdict(set)
     counts = {}
     for candidate in _outermost(damage):
@@ -34,19 +34,14 @@ def sites_of(candidates: list[Candidate]) -> tuple[Site, ...]:
 
 
 def _outermost(candidates: list[Candidate]) -> list[Candidate]:
-    """Without the dead stretches of lines that are bad all along, which would count twice."""
+    """Drops dead runs that lie within a longer bad line, since they would count twice."""
     bad = [one for one in candidates if one.kind == "bad line" and not one.skip_reason]
-    return [
-        one for one in candidates if one.kind != "dead line" or not any(line.contains(one) for line in bad)
-    ]
+    return [one for one in candidates if one.kind != "dead line" or not any(b.contains(one) for b in bad)]
 
 
 def _kind(candidate: Candidate) -> str:
-    if (
-        candidate.kind == "dead line"
-        and candidate.is_block
-        and candidate.length <= 4 * candidate.thickness <= 128
-    ):
+    is_compact = candidate.length <= 4 * candidate.thickness <= 128
+    if candidate.kind == "dead line" and candidate.is_block and is_compact:
         return "lost block"
     return candidate.kind.replace("line", "column" if candidate.vertical else "row")
 

@@ -1,8 +1,8 @@
-"""Specks in one picture: salt and pepper, cosmic rays, and hot and dead pixels.
+"""Finds specks in one picture: salt and pepper, cosmic rays, and hot and dead pixels.
 
-A speck's height over its surroundings is a surprise after their spread. It is stated here as the plain
-ratio, since one sample has to prove itself. Specks hide those next to them, so each round sets aside what
-it finds, and the next looks again.
+A sample's score is the ratio of its height above the background to the spread of its neighbourhood. Unlike
+`edge_contrast` the ratio is unbounded, since a single sample has to decide. Specks hide those next to them,
+so the search runs in rounds, and each round excludes earlier finds.
 """
 
 from collections.abc import Iterator
@@ -17,24 +17,21 @@ from trnnm_cli.masks.detect.model import SAMPLED, TOLERANCE, Candidate, Scene
 from trnnm_cli.masks.detect.peaks import prominence
 
 LONE, TRACK = 9.0, 45.0
-"""The ratios that prove a single sample to be a speck, and a bright group of samples."""
+"""A single sample is a speck from the first ratio on, and a bright group of samples from the second."""
 COMMON = 2e-4
-"""The share of the samples from which specks are common. Highlights in clean photos are rarer."""
-SPREAD = 11
-"""And of how many sixteenths of the picture each must have one."""
-LONE_IN_COMPANY, TRACK_IN_COMPANY = 2.7, 9.0
-"""The ratios that will then do, for one at least half as high as the lowest that are proven."""
+"""Specks count as common from this share of the samples on. Highlights in clean photos are rarer."""
+SPREAD = 11  # cells of a 4×4 grid over the picture that common specks must occur in
+WEAK_LONE, WEAK_TRACK = 2.7, 9.0
+"""These ratios suffice where specks are common, for one at least half as high as the lowest accepted."""
 DENSE = 0.005
-"""The share of the samples from which black or white ones are too many to be judged singly."""
-RIM = 3.0
-"""The ratio that joins a sample to the track beside it."""
-LONGEST = 48
-"""Pixels. A longer track, if tracks are not common, is a wire or a hair in the scene."""
+"""Black or white specks beyond this share of the samples are too many to be judged one by one."""
+RIM = 3.0  # the ratio from which a sample joins the track beside it
+LONGEST = 48  # pixels; unless tracks are common, a longer one is a wire or a hair in the scene
 ROUNDS = 5
 
 
 def salt_and_pepper(scene: Scene, threshold: float) -> Iterator[Candidate]:
-    """Once black or white is proven to be noise, so is every sample of it, except where the scene is too."""
+    """Finds all black or white samples if that value is noise, except where the scene has it too."""
     found = np.zeros(scene.planes.shape, bool)
     for value in _impulse_values(scene.planes, scene.noise_floor, threshold):
         hit = scene.planes == value
@@ -42,44 +39,43 @@ def salt_and_pepper(scene: Scene, threshold: float) -> Iterator[Candidate]:
         if np.count_nonzero(whole) * len(hit) > np.count_nonzero(hit) / 2:
             hit = whole
         found |= hit & (ndimage.uniform_filter(hit.astype(np.float32), (1, 5, 5)) < 0.7)
-    return _suspects(found & ~scene.already_found)
+    return _candidates(found & ~scene.already_found)
 
 
 def cosmic_rays(scene: Scene, threshold: float) -> Iterator[Candidate]:
-    if is_drawing(scene.grey):  # whose thin strokes are no tracks
+    if is_drawing(scene.grey):  # its thin strokes would pass for tracks
         return iter(())
     pairs = zip(scene.planes, scene.already_found, strict=True)
-    return _suspects(
-        np.stack([_tracks(plane, already_found, _grain(scene), threshold) for plane, already_found in pairs])
-    )
+    tracks = [
+        _tracks(plane, already_found, _sensor_noise(scene), threshold) for plane, already_found in pairs
+    ]
+    return _candidates(np.stack(tracks))
 
 
 def hot_pixels(scene: Scene, threshold: float) -> Iterator[Candidate]:
     found = np.zeros(scene.planes.shape, bool)
     lowest = np.inf
     for attempt in range(ROUNDS):
-        height, ratio = _lone_peaks(
-            scene.planes, scene.already_found | found, _grain(scene), scene.levels.quantum
-        )
+        height, ratio = _lone_peaks(scene, scene.already_found | found)
         new = ratio >= LONE * threshold
         if attempt == 0 and _are_common(new.any(axis=0)):
             lowest = np.quantile(height[new], 0.1) / 2
-        new |= (ratio >= LONE_IN_COMPANY * threshold) & (height > lowest)
+        new |= (ratio >= WEAK_LONE * threshold) & (height > lowest)
         found |= new
         if lowest == np.inf or np.count_nonzero(new) < 0.01 * np.count_nonzero(found):
             break
-    return _suspects(found)
+    return _candidates(found)
 
 
 def has_impulse_noise(scene: Scene) -> bool:
-    """A quick look at part of the picture, for whether `--mask specks` would find many."""
+    """Tells, from a quick look at part of the picture, whether `--mask specks` would find many specks."""
     strips = np.linspace(0, max(scene.shape[0] - 8, 0), min(scene.shape[0] // 8, 12)).astype(int)
     middle = scene.shape[1] // 2
     part = np.s_[:3, (strips[:, None] + np.arange(8)).ravel(), max(middle - 128, 0) : middle + 128]
     planes, already_found = scene.planes[part], scene.already_found[part]
     if min(planes.shape[1:]) < 8 or len(np.unique(planes[0, ::4, ::4])) < 8 or is_drawing(scene.grey):
         return False
-    # Plain array operations, so that `auto` need not compile the kernel.
+    # This uses plain array operations, so that `auto` need not compile the kernel.
     inner, around = _with_neighbours(planes)
     low, high = around.min(axis=0), around.max(axis=0)
     is_lone = np.maximum(inner - high, low - inner) > np.maximum(
@@ -89,18 +85,18 @@ def has_impulse_noise(scene: Scene) -> bool:
     return _are_common(is_lone) or bool(_impulse_values(planes, scene.noise_floor, 1))
 
 
-def _grain(scene: Scene) -> float:
-    """Compression and clipping leave smooth areas quieter than the sensor was."""
+def _sensor_noise(scene: Scene) -> float:
+    """Returns a noise floor of at least 3 quanta, as compression and clipping hide the sensor's noise."""
     return max(scene.noise_floor, 3 * scene.levels.quantum)
 
 
-def _suspects(found: Mask) -> Iterator[Candidate]:
+def _candidates(found: Mask) -> Iterator[Candidate]:
     if found.any():
         yield Candidate.around("specks", found, score=np.inf)
 
 
 def _are_common(found: Mask) -> bool:
-    """Specks fall anywhere, whereas glints and the sky between leaves keep to their part of the scene."""
+    """Tells whether specks are many and widespread. Glints, or sky between leaves, keep to one region."""
     *_, rows, columns = np.nonzero(found)
     cells = np.unique(4 * rows // found.shape[-2] * 4 + 4 * columns // found.shape[-1])
     return len(rows) > COMMON * found.size and len(cells) >= SPREAD
@@ -112,7 +108,7 @@ def _with_neighbours(planes: Array) -> tuple[Array, Array]:
 
 
 def _impulse_values(planes: Array, noise_floor: float, threshold: float) -> list[float]:
-    """The least and the greatest value, if far more samples jump to it than to the levels next to it."""
+    """Returns the least and greatest value, each if far more isolated samples have it than levels near it."""
     if min(planes.shape[1:]) < 3:
         return []
     inner, around = _with_neighbours(planes[:3, :512, :1024])
@@ -121,17 +117,14 @@ def _impulse_values(planes: Array, noise_floor: float, threshold: float) -> list
         is_far = np.abs(around - value).min(axis=0) > max(LONE * threshold * noise_floor / 2, 3 * TOLERANCE)
         distances = np.abs(inner - value)
         jumps, near = is_far & (distances == 0), is_far & (distances > 0) & (distances < 2 * TOLERANCE)
-        if (
-            jumps.mean() > DENSE
-            and _are_common(jumps)
-            and np.count_nonzero(jumps) > 2 * np.count_nonzero(near)
-        ):
+        if jumps.mean() > DENSE and _are_common(jumps) and jumps.sum() > 2 * near.sum():
             values.append(value)
     return values
 
 
-def _lone_peaks(planes: Array, already_found: Mask, noise_floor: float, quantum: float) -> Array:
-    """(2, C, H, W): how far each sample stands out from all its neighbours, and the ratio of that."""
+def _lone_peaks(scene: Scene, already_found: Mask) -> Array:
+    """Returns (2, C, H, W): each sample's height, and the ratio by which it exceeds all its neighbours."""
+    planes, noise_floor, quantum = scene.planes, _sensor_noise(scene), scene.levels.quantum
     peaks = np.zeros((2, *planes.shape), np.float32)
     detail = planes - ndimage.uniform_filter(planes, (1, 3, 3)) if len(planes) > 2 else planes
     for channel, plane in enumerate(planes):
@@ -147,7 +140,7 @@ def _lone_peaks(planes: Array, already_found: Mask, noise_floor: float, quantum:
         apart = prominence(difference, already_found[channel], float(np.median(steps)) + 2 * quantum, 0.5)
         height, sign = np.abs(apart.height), np.sign(apart.height)
         alone = np.minimum(height - apart.highest / 2, 4 * (height - apart.highest))
-        over = np.maximum(alone, (height - apart.second) / 2)  # one of a pair needs twice the proof
+        over = np.maximum(alone, (height - apart.second) / 2)  # one of a pair needs twice the ratio
         ratio = apart.ratio(over, apart.spread + apart.lift)
         # A speck of the other sign in another channel would show the same difference.
         is_own = detail[channel] * sign > (-detail[others] * sign).max(axis=0)
@@ -156,19 +149,18 @@ def _lone_peaks(planes: Array, already_found: Mask, noise_floor: float, quantum:
 
 
 def _tracks(plane: Array, already_found: Mask, noise_floor: float, threshold: float) -> Mask:
-    """Follows each track from its peaks, through what is about as bright, to its faint rim."""
+    """Grows each cosmic ray's track from its peaks, through similarly bright samples, to its faint rim."""
     found = np.zeros(plane.shape, bool)
     lowest = np.inf
     for attempt in range(ROUNDS):
-        own = prominence(
-            plane, already_found | found, noise_floor, 1 / 3
-        )  # where tracks meet, they fill most of the window
+        # The background is a low quantile, since tracks fill most of the window where they meet.
+        own = prominence(plane, already_found | found, noise_floor, 1 / 3)
         is_peak = (own.height >= own.highest) & ((own.highest > own.height / 8) | (attempt > 0))
         ratio = own.ratio(own.height, own.spread + own.lift) * is_peak
         peaks = ratio >= TRACK * threshold
         if attempt == 0 and _are_common(peaks):
             lowest = np.quantile(own.height[peaks], 0.1) / 2
-        peaks |= (ratio >= TRACK_IN_COMPANY * threshold) & (own.height > lowest)
+        peaks |= (ratio >= WEAK_TRACK * threshold) & (own.height > lowest)
         if attempt and lowest == np.inf:
             peaks &= dilated(found, 2)
         if not peaks.any():

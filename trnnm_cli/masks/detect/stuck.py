@@ -1,7 +1,8 @@
-"""Lines, packets and blocks that are stuck at one value, exactly or but for the noise of compression.
+"""Finds lines, packets and blocks that are stuck at one value, exactly or within compression noise.
 
-Such a rectangle is a surprise three times over: the scene does not fade into it, the scene varies on both
-sides where it does not, and its value is not the scene's own, as that of the sky between two dead lines is.
+A flat rectangle must pass three tests: the scene does not fade into it, the scene on both sides varies more
+than it does, and its value is rare nearby. The last test rejects flat sky between two dead lines. A packet is
+a band of several rows that was lost in transmission, often in only some colours.
 """
 
 from collections.abc import Callable
@@ -16,19 +17,14 @@ from trnnm_cli.masks.detect.flats import PROBES, flat_rectangles, sides
 from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, edge_contrast, is_extreme
 
 CHANCE = 40.0
-"""The evidence, in pixels of outright surprise, that flat things in clean pictures stay below."""
+"""Flat objects in clean pictures stay below this evidence, in pixels of full edge contrast."""
 SOFT_EDGE, CLEAR_EDGE = 0.25, 0.5
-"""The surprise that an edge seen through a lens has, and that which it seldom exceeds."""
-LIVELIER = 2.0
-"""How many times as much as the rectangle the scene beside it must vary."""
-FEWEST_LEVELS = 7
-"""Along a side. A drawing has fewer."""
-NATIVE = 0.25
-"""A value is the scene's own if it has this share of the rows nearby."""
-CLIPPED = 1.5
-"""A packet needs so much more proof, since a scene often saturates one colour."""
-THIN = 4
-"""Rows."""
+"""An edge seen through a lens typically has the first contrast, and seldom exceeds the second."""
+VARIATION_RATIO = 2.0  # the scene beside a rectangle must vary this many times as much as the rectangle
+FEWEST_LEVELS = 7  # along a side; a drawing has fewer
+SCENE_SHARE = 0.25  # a value belongs to the scene if this share of the rows nearby has it
+PACKET_PENALTY = 1.5  # a packet needs this factor more evidence, since scenes often saturate one colour
+THIN = 4  # rows
 ROUNDS = 4
 
 Search = Callable[[Scene, Mask, float], list[Candidate]]
@@ -36,16 +32,19 @@ Search = Callable[[Scene, Mask, float], list[Candidate]]
 
 def stuck_lines(scene: Scene, threshold: float) -> list[Candidate]:
     exact, blurred = exactly_stuck(scene, threshold), _both_ways(_blurred_rows, scene, threshold)
-    found = exact if _suffice(scene, exact, blurred, threshold) else _joined(scene, blurred, exact, threshold)
-    if not scene.is_rgb or (
-        found is exact and any(one.score >= threshold for one in exact) and not scene.compressed
-    ):
+    found = (
+        exact
+        if _exact_suffice(scene, exact, blurred, threshold)
+        else _joined(scene, blurred, exact, threshold)
+    )
+    is_exact = found is exact and any(one.score >= threshold for one in exact)
+    if not scene.is_rgb or (is_exact and not scene.compressed):
         return found
     known = scene.already_found | scene.mask_of(one for one in found if one.score >= threshold)
     packets = _both_ways(_coloured_rows, replace(scene, already_found=known), threshold)
     known[:] = scene.mask_of(one for one in found if one.score >= threshold and one.exact)
     packets = [one for one in packets if not (known[one.box] | ~np.asarray(one.samples)).all()]
-    # In brightness alone, parts of a packet pass for lost in all colours.
+    # In brightness alone, parts of a coloured packet look as if they had lost all colours.
     covered = scene.pixels_of(one for one in packets if one.score >= threshold)
     return packets + [
         one for one in found if one.exact or is_extreme(one.value) or covered[one.box[1:]].mean() < 0.9
@@ -56,8 +55,8 @@ def exactly_stuck(scene: Scene, threshold: float) -> list[Candidate]:
     return _both_ways(_exact_rows, scene, threshold)
 
 
-def _suffice(scene: Scene, exact: list[Candidate], blurred: list[Candidate], threshold: float) -> bool:
-    """Whether the exact rectangles are all of the damage, and not pieces that compression has spared."""
+def _exact_suffice(scene: Scene, exact: list[Candidate], blurred: list[Candidate], threshold: float) -> bool:
+    """Tells whether the exact rectangles are all the damage, and not pieces that compression left flat."""
     exact = [one for one in exact if one.score >= threshold]
     if not exact:
         return False
@@ -80,7 +79,7 @@ def _joined(
 
 
 def _both_ways(search: Search, scene: Scene, threshold: float) -> list[Candidate]:
-    """Rows and columns. Each search leaves out the whole lines that cross it and would break it up."""
+    """Searches rows and columns. Each search ignores the whole lines that cross it and would break it up."""
 
     def across(view: Scene, others: list[Candidate]) -> list[Candidate]:
         crossed = np.zeros(view.shape, bool)
@@ -101,15 +100,14 @@ def _exact_rows(scene: Scene, crossed: Mask, threshold: float) -> list[Candidate
     step = 2 * min(scene.levels.quantum, 1.0)  # a step of a level or two is banding
     best: dict[tuple[int, ...], Candidate] = {}
     for plane, known in zip(scene.planes, scene.already_found, strict=True):
-        for candidate in _judged(
-            plane, crossed, flat_rectangles(plane, crossed, 0.0, step, 1), 0, step, threshold, known
-        ):
+        found = flat_rectangles(plane, crossed, 0.0, step, 1)
+        for candidate in _scored(plane, crossed, found, 0, step, threshold, known):
             place = candidate.top, candidate.bottom, candidate.left, candidate.right
             if place not in best or candidate.score > best[place].score:
                 best[place] = candidate
     candidates = []
     for candidate in best.values():
-        # Every channel that is flat here is lost, also one whose sides are too plain to prove it.
+        # Every channel that is flat here is lost, even one whose sides are too plain to show it.
         inside = scene.planes[candidate.box]
         middle = inside[:, candidate.thickness // 2, ~crossed[0, candidate.left : candidate.right]]
         values = np.sort(middle, axis=1)[:, middle.shape[1] // 2, None]
@@ -122,11 +120,11 @@ def _exact_rows(scene: Scene, crossed: Mask, threshold: float) -> list[Candidate
 
 def _blurred_rows(scene: Scene, crossed: Mask, threshold: float) -> list[Candidate]:
     found = flat_rectangles(scene.grey, crossed, TOLERANCE, 1.5 * TOLERANCE, 1)
-    return _judged(scene.grey, crossed, found, TOLERANCE, TOLERANCE, threshold, scene.already_found[0])
+    return _scored(scene.grey, crossed, found, TOLERANCE, TOLERANCE, threshold, scene.already_found[0])
 
 
 def _coloured_rows(scene: Scene, crossed: Mask, threshold: float) -> list[Candidate]:
-    """Packets lost in some colours, which are then at their least or greatest."""
+    """Finds packets in which only some channels are stuck, at black or at white."""
     candidates = []
     for channel, plane in enumerate(scene.planes):
         found = flat_rectangles(plane, crossed, TOLERANCE * 2 / 3, TOLERANCE, 2)  # clipping halves the noise
@@ -142,18 +140,22 @@ def _coloured_rows(scene: Scene, crossed: Mask, threshold: float) -> list[Candid
                 found[index, :2] = _true_edges(scene.grey, plane, top, bottom, left, right)
                 coloured.append(index)
         known = scene.already_found[channel]
-        packets = _judged(plane, crossed, found[coloured], TOLERANCE, TOLERANCE, CLIPPED * threshold, known)
+        packets = _scored(
+            plane, crossed, found[coloured], TOLERANCE, TOLERANCE, PACKET_PENALTY * threshold, known
+        )
         for packet in packets:
-            # Every channel that is stuck here is lost, also one whose sides are too plain to prove it.
+            # Every channel that is stuck here is lost, even one whose sides are too plain to show it.
             inside = scene.planes[packet.box][:, packet.thickness // 2]
             lost = np.minimum(inside.mean(axis=1), WHITE - inside.mean(axis=1)) < TOLERANCE / 3
             lost[channel] = True
-            candidates.append(replace(packet, samples=lost[:, None, None], score=packet.score / CLIPPED))
+            candidates.append(
+                replace(packet, samples=lost[:, None, None], score=packet.score / PACKET_PENALTY)
+            )
     return candidates
 
 
 def _true_edges(grey: Array, plane: Array, top: int, bottom: int, left: int, right: int) -> tuple[int, int]:
-    """Compression smears colour over a row or two, but brightness still steps where the loss began."""
+    """Finds a packet's top and bottom from the step in brightness, since compression smears the colour."""
 
     def step(y: int) -> float:
         if y in (0, len(grey)):
@@ -165,66 +167,57 @@ def _true_edges(grey: Array, plane: Array, top: int, bottom: int, left: int, rig
     return max(tops, key=step), max(bottoms, key=step)
 
 
-def _judged(
+def _scored(
     plane: Array, crossed: Mask, found: Array, tolerance: float, step: float, threshold: float, known: Mask
 ) -> list[Candidate]:
-    """The rectangles that cut through the scene. Each round looks past those that the last has proven."""
+    """Scores the flat rectangles in rounds. Each round looks past the rectangles accepted before it."""
     height, width = plane.shape
     boxes, values = found[:, :4].astype(np.intp), found[:, 4]
     thickness, length = boxes[:, 1] - boxes[:, 0], boxes[:, 3] - boxes[:, 2]
     whole, inner = length == width, (boxes[:, 0] > 0) & (boxes[:, 1] < height)
     is_block = (thickness % BLOCK == 0) & (length % BLOCK == 0) & ~whole
-    # Scenes have many things that are nearly flat at some middling level.
+    # Scenes have many nearly flat objects at middle levels, so those need a clearer edge.
     soft = np.where((tolerance > 0) & ~is_extreme(values) & ~is_block, CLEAR_EDGE, SOFT_EDGE)
     # Where compression or clipping has left a piece exactly flat, the line goes on past its ends.
     ends = plane[boxes[:, :1], np.clip(boxes[:, 2:] - [1, 0], 0, width - 1)]
-    ends_abruptly = ((np.abs(ends - values[:, None]) > 2 * step) | (boxes[:, 2:] == [0, width])).all(
-        axis=1
-    ) | (tolerance > 0)
+    is_end = (np.abs(ends - values[:, None]) > 2 * step) | (boxes[:, 2:] == [0, width])
+    ends_abruptly = is_end.all(axis=1) | (tolerance > 0)
     roughness = np.zeros(len(boxes))
     # A larger picture has more places for a nearly flat stretch, and longer strokes in its lettering.
     partly = 0.6 / max(width / 512, 1) ** 0.5
-    proofs, sure = np.zeros(len(boxes)), np.zeros(len(boxes), bool)
-    telling = (thickness < height) & (whole | is_block | (length >= thickness))
-    telling &= ~(
-        known[boxes[:, 0], boxes[:, 2]] & known[boxes[:, 1] - 1, boxes[:, 3] - 1] & (thickness < THIN)
-    )
-    pending = telling & (whole | is_block | (length >= CHANCE))
+    scores, accepted = np.zeros(len(boxes)), np.zeros(len(boxes), bool)
+    eligible = (thickness < height) & (whole | is_block | (length >= thickness))
+    is_known = known[boxes[:, 0], boxes[:, 2]] & known[boxes[:, 1] - 1, boxes[:, 3] - 1]
+    eligible &= ~(is_known & (thickness < THIN))
+    pending = eligible & (whole | is_block | (length >= CHANCE))
     skipped = crossed | known if known.any() else crossed.copy()
     for attempt in range(ROUNDS):
         if not (at := np.flatnonzero(pending)).size:
             break
-        cut, lively, alien, at_edge, roughness[at] = _examined(
+        contrast, varied, rare, at_edge, roughness[at] = _measure_sides(
             plane, skipped, crossed, boxes[at], values[at, None], tolerance, step
         )
-        weakest = np.where(at_edge, 1, cut).min(axis=0) * ~at_edge.all(axis=0)
-        evidence = (
-            np.maximum(weakest - soft[at], 0)
-            * length[at]
-            * np.where(whole[at], 2 + (not tolerance), np.where(is_block[at] | (not tolerance), 1, partly))
-        )
-        proofs[at] = np.maximum(
-            proofs[at], evidence / CHANCE * (lively & alien | at_edge).all(axis=0) * ends_abruptly[at]
-        )
-        new = (proofs >= threshold) & inner
-        for value in np.unique(values[is_block & (proofs > 0)]):  # too short to prove anything singly
-            alike = is_block & (np.abs(values - value) <= tolerance / 4) & (proofs > 0)
-            new |= alike & (proofs[alike].sum() >= threshold)
+        weakest = np.where(at_edge, 1, contrast).min(axis=0) * ~at_edge.all(axis=0)
+        weight = np.where(whole[at], 2 + (not tolerance), np.where(is_block[at] | (not tolerance), 1, partly))
+        evidence = np.maximum(weakest - soft[at], 0) * length[at] * weight
+        passes = (varied & rare | at_edge).all(axis=0) & ends_abruptly[at]
+        scores[at] = np.maximum(scores[at], evidence / CHANCE * passes)
+        new = (scores >= threshold) & inner
+        for value in np.unique(values[is_block & (scores > 0)]):  # blocks are short, so their scores add up
+            alike = is_block & (np.abs(values - value) <= tolerance / 4) & (scores > 0)
+            new |= alike & (scores[alike].sum() >= threshold)
         if not new.any():
             break
         if attempt == 0:
-            stuck_values, are_various = _common(values[new], length[new], tolerance)
-            in_part, thickest, roughest = (
-                (new & ~whole).any(),
-                thickness[new].max(),
-                2 * np.median(roughness[new]) + 1,
-            )
-        # Once a value is proven to be stuck, other rectangles of it need only stand out.
+            stuck_values, are_various = _stuck_values(values[new], length[new], tolerance)
+            in_part, thickest = (new & ~whole).any(), thickness[new].max()
+            roughest = 2 * np.median(roughness[new]) + 1
+        # Once a stuck value is known, other rectangles of that value only need an edge.
         distance = np.abs(values[at, None] - stuck_values).min(axis=1, initial=np.inf)
         is_line = (thickness[at] <= THIN) & (length[at] >= CHANCE)
         is_packet = np.isin(thickness[at], thickness[new & (thickness >= THIN)]) & is_extreme(values[at])
-        stands_out = (is_packet & (cut.max(axis=0) > SOFT_EDGE)) | (
-            np.where(is_line, cut.max(axis=0), weakest) > CLEAR_EDGE
+        stands_out = (is_packet & (contrast.max(axis=0) > SOFT_EDGE)) | (
+            np.where(is_line, contrast.max(axis=0), weakest) > CLEAR_EDGE
         )
         follows = np.where(
             whole[at], weakest > 0.1, (in_part | is_packet) & (stands_out | (is_block[at] & (not tolerance)))
@@ -232,29 +225,26 @@ def _judged(
         follows &= distance <= tolerance * np.where(thickness[at] <= thickest, 0.75, 0.25)
         # Whole lines side by side, each at its own value, have the scene on one side at most.
         if (new & whole).any() and are_various:
-            follows |= (
-                whole[at]
-                & is_line
-                & (((cut > CLEAR_EDGE) & alien & (lively | alien[::-1])).any(axis=0) | (not tolerance))
-            )
+            has_edge = ((contrast > CLEAR_EDGE) & rare & (varied | rare[::-1])).any(axis=0)
+            follows |= whole[at] & is_line & (has_edge | (not tolerance))
         follows &= (roughness[at] <= roughest) | (
             is_extreme(values[at]) & (thickness[at] <= THIN) & (distance <= tolerance * 0.75)
         )
         new[at] |= follows
-        new &= ~sure
+        new &= ~accepted
         for top, bottom, left, right in boxes[new]:
             skipped[top:bottom, left:right] = True
-        sure |= new
-        pending = telling & ~sure & (new.any() | (attempt == 0))
-    proofs[sure] = np.maximum(proofs[sure], threshold)
+        accepted |= new
+        pending = eligible & ~accepted & (new.any() | (attempt == 0))
+    scores[accepted] = np.maximum(scores[accepted], threshold)
     return [
-        Candidate("dead line", *boxes[index].tolist(), float(proofs[index]), value=float(values[index]))  # type: ignore[call-arg, misc]
-        for index in np.flatnonzero(proofs)
+        Candidate("dead line", *boxes[index].tolist(), float(scores[index]), value=float(values[index]))  # type: ignore[call-arg, misc]
+        for index in np.flatnonzero(scores)
     ]
 
 
-def _common(values: Array, lengths: Array, tolerance: float) -> tuple[Array, bool]:
-    """The proven values that others may follow, and whether most lines have one of their own."""
+def _stuck_values(values: Array, lengths: Array, tolerance: float) -> tuple[Array, bool]:
+    """Returns the stuck values that weaker rectangles may match, and whether most lines differ in value."""
     usual = np.quantile(values, 0.5, weights=lengths, method="inverted_cdf")
     are_various = bool(np.average(np.abs(values - usual) <= tolerance * 0.75, weights=lengths) <= 0.5)
     if not tolerance:
@@ -266,20 +256,18 @@ def _common(values: Array, lengths: Array, tolerance: float) -> tuple[Array, boo
 
 
 class _Sides(NamedTuple):
-    """Each is (2, rectangles): above and below."""
+    """Describes the picture above and below each rectangle, in arrays of (2, rectangles)."""
 
-    cut: Array
-    """The mean surprise of the step into the rectangle, after the scene's own fading towards it."""
-    lively: Mask
-    """The side varies as a scene does."""
-    alien: Mask
-    """The value is not the scene's own there."""
+    contrast: (
+        Array  # the mean edge contrast of the step into the rectangle, against the scene's fading towards it
+    )
+    varied: Mask  # whether the side varies as a scene does
+    rare: Mask  # whether the rectangle's value is rare on that side
     at_edge: Mask
-    roughness: Array
-    """(rectangles,): how much each varies itself."""
+    roughness: Array  # (rectangles,): how much each rectangle itself varies
 
 
-def _examined(
+def _measure_sides(
     plane: Array, skipped: Mask, crossed: Mask, boxes: Array, values: Array, tolerance: float, step: float
 ) -> _Sides:
     beyond = sides(plane, skipped, boxes, BLOCK if tolerance else 2)
@@ -290,21 +278,25 @@ def _examined(
     steps = np.abs(first - values)
     fade = np.fmax(np.abs(second - values) - steps, 0)
     count = seen.sum(axis=2)
-    cut = np.sum(edge_contrast(steps, fade, np.float32(step / 2)), axis=2, where=seen) / np.maximum(count, 1)
+    contrast = np.sum(edge_contrast(steps, fade, np.float32(step / 2)), axis=2, where=seen) / np.maximum(
+        count, 1
+    )
     noise_floor = _spread(middle)
-    liveliness = _spread(first) / (LIVELIER * noise_floor + step / 8)
-    lively = (liveliness > 1) & (1 + (np.diff(np.sort(first)) > 0).sum(axis=2) >= FEWEST_LEVELS)
-    native = (np.abs(beyond - values) <= tolerance * 0.75).sum(axis=(0, 3)) / np.maximum(BLOCK * count, 1)
-    # Where lines are dense, their own kind makes up half of what is near.
-    is_plain = (right - left == plane.shape[1]) & (is_extreme(values[:, 0]) | (liveliness > 2))
-    alien = (native <= NATIVE * (1 + is_plain)) | (not tolerance)
+    variation = _spread(first) / (VARIATION_RATIO * noise_floor + step / 8)
+    varied = (variation > 1) & (1 + (np.diff(np.sort(first)) > 0).sum(axis=2) >= FEWEST_LEVELS)
+    share_nearby = (np.abs(beyond - values) <= tolerance * 0.75).sum(axis=(0, 3)) / np.maximum(
+        BLOCK * count, 1
+    )
+    # Where dead lines are dense, half of the rows nearby may have their value.
+    is_plain = (right - left == plane.shape[1]) & (is_extreme(values[:, 0]) | (variation > 2))
+    rare = (share_nearby <= SCENE_SHARE * (1 + is_plain)) | (not tolerance)
     # Unlike `noise_floor`, this notices the few details that a ledge has and a dead line has not.
-    strays = np.nan_to_num(np.abs(middle - values)).clip(0, 2 * TOLERANCE).mean(axis=1)
-    return _Sides(cut, lively, alien, count < PROBES // 8, strays if tolerance else noise_floor)
+    deviation = np.nan_to_num(np.abs(middle - values)).clip(0, 2 * TOLERANCE).mean(axis=1)
+    return _Sides(contrast, varied, rare, count < PROBES // 8, deviation if tolerance else noise_floor)
 
 
 def _spread(samples: Array) -> Array:
-    """The median distance from the median, along the last axis and without NaN."""
+    """Returns the median absolute deviation along the last axis, ignoring NaN."""
     middle = np.count_nonzero(samples == samples, axis=-1, keepdims=True) // 2
     distances = np.abs(samples - np.take_along_axis(np.sort(samples), middle, -1))
     return np.asarray(np.take_along_axis(np.sort(distances), middle, -1)[..., 0])
