@@ -1,4 +1,4 @@
-"""What a search found in one frame, and the sentence that sums up all frames."""
+"""Describes the damage found in one frame, and sums up all frames in a sentence."""
 
 from dataclasses import dataclass, field
 
@@ -9,51 +9,48 @@ from trnnm_cli.core.morphology import any_channel
 from trnnm_cli.masks.options import WITH_FRINGES
 
 NOTHING = np.zeros((1, 1, 1), bool)
-MOST_SITES = 1000
-"""The length at which a report's list of damage is cut."""
+MOST_SITES = 1000  # entries in a report's list of damage, at most
 TOO_WIDE = "too wide, or the scene's border"
-"""The reason for leaving holes that --max-gap would fill."""
+"""Is the reason given for leaving holes that --max-gap would fill."""
 UNEVEN = "only a little too bright or dark"
-"""A reason for sparing lines, whose remedy is not to fill them."""
+"""Is the reason given for leaving lines that need destriping rather than filling."""
 
 
 @dataclass(frozen=True)
 class Site:
-    """One piece of damage in one frame."""
+    """Describes one piece of damage in one frame."""
 
     kind: str
-    box: tuple[int, int, int, int]
-    """X, Y, width and height."""
-    skip_reason: str | None = None
-    """Why it is left alone, if it is."""
+    box: tuple[int, int, int, int]  # x, y, width and height
+    skip_reason: str | None = None  # why it is not filled, if it is not
 
 
 @dataclass(frozen=True)
 class Finding:
-    """The holes of one frame."""
+    """Holds the holes of one frame, and what is known about them."""
 
     holes: Mask
     """Broadcasts to (height, width, channels), where the channels of all planes are counted in turn."""
     counts: dict[str, int] = field(default_factory=dict)
-    """How many of what, by a singular noun: "dead row". 0 for a plural that is not counted."""
+    """Counts the damage by a singular noun, such as "dead row". A plural with 0 is named, not counted."""
     empty: bool = False
     """The holes stand for "no data", so they may include a border that never held a picture."""
     make_opaque: bool = False
     """The holes are transparent, and are to be opaque once filled."""
     inexact: bool = False
-    """Compression has smeared the damage."""
+    """Is set if compression has smeared the damage."""
     sites: tuple[Site, ...] = ()
-    """What a search found, whether it is among the holes or not."""
+    """Lists everything that a search found, whether it is to be filled or not."""
     unusable: Mask = field(default_factory=lambda: NOTHING)
-    """Like `holes`: damage that is left, and that a fill must not lean on."""
+    """Marks damage that is not filled, and that a fill must not use either. It broadcasts as `holes` does."""
     kind: str | None = None
-    """What the holes are, if the file declares them and they have no `sites`."""
+    """Names the holes, if the file declares them and they have no `sites`."""
     has_specks: bool = False
-    """There is impulse noise, which the mask does not cover."""
+    """Is set if the frame has impulse noise, which `holes` does not cover."""
 
 
 def sites_in(kind: str, mask: Mask, skip_reason: str | None = None) -> tuple[Site, ...]:
-    """A site for each connected part of an (H, W, C) mask."""
+    """Returns a site for each connected part of an (H, W, C) mask."""
     if not mask.any():
         return ()
     from scipy import ndimage
@@ -66,7 +63,7 @@ def sites_in(kind: str, mask: Mask, skip_reason: str | None = None) -> tuple[Sit
 
 
 def counted(noun: str, holes: Mask) -> dict[str, int]:
-    """`Finding.counts` for the pixels of `holes`."""
+    """Returns `Finding.counts` with the number of pixels in `holes`."""
     count = int(np.count_nonzero(any_channel(holes)))
     return {noun: count} if count else {}
 
@@ -89,7 +86,7 @@ class FindingSummary:
             self._most[noun] = max(count, self._most.get(noun, 0))
 
     def sentence(self) -> str | None:
-        """Such as "Found 3 dead rows and 1 dead column." None if nothing was found."""
+        """Returns a sentence such as "Found 3 dead rows and 1 dead column.", or None if nothing was found."""
         if not self._most:
             return None
         things = [self._phrase(noun, count) for noun, count in self._most.items()]

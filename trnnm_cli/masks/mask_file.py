@@ -1,4 +1,4 @@
-"""Mask files: bright, true, flagged or painted is missing, whatever the encoding."""
+"""Reads mask files. Pixels that are bright, true, flagged or painted are missing, whatever the encoding."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -14,28 +14,27 @@ from trnnm_cli.errors import InputError
 from trnnm_cli.masks.samples import colours
 
 LOSSY_NOISE = 1 / 16
-"""Of the value range: levels closer than this in a compressed mask are one level."""
-_FEW_LEVELS = 8
-"""A soft edge passes through more than this many."""
+"""In a compressed mask, levels closer than this share of the value range count as one level."""
+_FEW_LEVELS = 8  # a soft edge passes through more levels than this
 
 
 @dataclass(frozen=True)
 class MaskFile:
-    """An opened mask file, with one frame for all of the input's or one for each."""
+    """Describes an opened mask file, which has either one frame or as many as the input."""
 
     name: str
     frames: Callable[[], Iterator[Frame]]
     sample_format: SampleFormat
     is_array: bool = False
-    """Its channels are the input's, and not the colour of the paint."""
+    """Is set if the mask's channels match the input's, rather than giving the colour of paint."""
     placement: Array | None = None
-    """If it lies on another map grid: the affine map from the input's (x, y, 1) to its own (x, y)."""
+    """Maps the input's (x, y, 1) to the mask's (x, y), if the two lie on different map grids."""
 
 
 def read_masks(
     mask_file: MaskFile, frames: Iterator[Frame], warnings: list[str], *, invert: bool
 ) -> Iterator[Mask]:
-    """The mask of each frame. Raises InputError if sizes or counts differ."""
+    """Yields the mask of each frame. Raises InputError if the sizes or the numbers of frames differ."""
     reader = _Reader(mask_file)
     warnings += reader.warnings
     masks = (reader.mask(frame[0], invert=invert) for frame in mask_file.frames())
@@ -61,7 +60,7 @@ def read_masks(
 
 
 class LargeMask:
-    """A mask file of one frame, which is read area by area. `areas` cover it."""
+    """Reads a mask file of one frame area by area. `areas` must cover the whole frame."""
 
     def __init__(
         self,
@@ -83,9 +82,10 @@ class LargeMask:
 
 
 class _Reader:
-    """Settles, from all of a mask's frames, which of its levels are missing.
+    """Decides, from all of a mask's frames, which of its levels mean missing.
 
-    Paint is missing from halfway between its own levels. Flags and labels are wherever they are not 0.
+    In a painted mask, pixels brighter than halfway between its darkest and brightest level are missing. In a
+    mask of flags or labels, every pixel that is not 0 is missing.
     """
 
     def __init__(self, mask_file: MaskFile) -> None:
@@ -94,10 +94,10 @@ class _Reader:
         self._inexact = self._sample_format.lossy or self._sample_format.colour == "yuv"
         self.warnings: list[str] = []
         self._heeds_nodata = self._sample_format.nodata != 0  # 0 is known either way.
-        self._settle_threshold()
+        self._choose_threshold()
         if self._sample_format.nodata is not None and self._heeds_nodata and self._low == self._high == 0:
             self._heeds_nodata = False
-            self._settle_threshold()
+            self._choose_threshold()
             if self._high or math.isnan(self._sample_format.nodata):
                 self.warnings.append(
                     f"the mask {mask_file.name} marks nothing but with its own nodata value, "
@@ -110,10 +110,11 @@ class _Reader:
         marked = levels != 0 if self._has_labels else ~(levels < self._threshold)  # so that NaN is missing
         return np.asarray((marked ^ invert) & ~self._no_data(plane, levels))
 
-    def _settle_threshold(self) -> None:
+    def _choose_threshold(self) -> None:
         readings = [self._brightness]
         if not self._is_array:
-            # Paint on transparency counts in any colour; colour on white has the brightness of white.
+            # The first reading that varies is used. Opacity finds paint of any colour on transparency,
+            # and whiteness finds colour on white, whose brightest channel is as bright as the paper.
             readings = [*([self._opacity] * self._sample_format.alpha), self._brightness, self._whiteness]
         extremes = [
             [_extremes(self._levels(read, frame)) for read in readings] for frame in self._file.frames()
@@ -131,7 +132,7 @@ class _Reader:
         self._threshold = np.float64((bottom + top) / 2 if self._inexact else math.ulp(0))
 
     def _shows_labels(self) -> bool:
-        """Whether the faint levels are marks of their own, rather than the soft edges of strong ones."""
+        """Tells whether the faint levels are labels of their own, rather than the soft edges of paint."""
         stand_alone, whole, distinct = False, True, set()
         for frame in self._file.frames():
             levels = self._levels(self._read, frame).filled(0)
@@ -164,7 +165,7 @@ class _Reader:
         return np.ma.array(levels, mask=self._no_data(frame[0], levels) | ~np.isfinite(levels))
 
     def _no_data(self, plane: Array, levels: Array) -> Mask:
-        """Where the mask says nothing."""
+        """Marks where the mask file itself has no data."""
         nodata, empty = self._sample_format.nodata, np.ma.getmaskarray(plane)
         if nodata is not None and self._heeds_nodata:
             empty = empty | is_nodata(np.asarray(plane), nodata)
@@ -199,7 +200,7 @@ def _extremes(levels: np.ma.MaskedArray[Any, Any]) -> tuple[float, float]:
 
 
 def _placed(mask: Mask, frame: Frame, mask_file: MaskFile) -> Mask:
-    """Each of the input's pixels takes the mask's at its centre. Beyond the mask, nothing is missing."""
+    """Resamples a mask at the centres of the input's pixels. Nothing is missing beyond the mask's extent."""
     assert mask_file.placement is not None
     height, width, _ = frame[0].shape
     placed, overlaps = np.zeros((height, width, mask.shape[2]), bool), False

@@ -1,4 +1,4 @@
-"""`--mask` and its options. Cheap to import."""
+"""Declares and checks `--mask` and its options. It imports nothing slow, since the command line needs it."""
 
 import math
 import re
@@ -46,28 +46,28 @@ DEFAULTS = {"sensitivity": "normal", "missing_rate": 0.3, "stripes": "rows", "st
 
 @dataclass(frozen=True)
 class MaskSpec:
-    """One value of --mask, --add-mask or --protect."""
+    """Parses one value of --mask, --add-mask or --protect."""
 
     text: str
     flag: str = "--mask"
 
     @property
     def kind(self) -> Kind:
-        """Whatever is not a keyword is a path."""
+        """Returns the keyword that the text starts with, or "file" for any other text."""
         word, colon, _ = self.text.partition(":")
         return next((kind for kind in (PREFIXES if colon else WORDS) if kind == word), "file")
 
     @property
     def simulated(self) -> bool:
-        """Whether the damage is made up, so that the input is the ground truth."""
+        """Tells whether the damage is simulated, so that the input is the ground truth."""
         return self.kind in ("stripes", "pixels")
 
     def lines(self) -> list[tuple[int, int]]:
-        """The first and last line of each range in a `rows:` or `columns:` mask."""
+        """Returns the first and last line of each range in a `rows:` or `columns:` mask."""
         return _ranges(self._arguments, f"{self.flag} {self.text!r}", "lines", f"{self.kind}:10-12,40")
 
     def values(self) -> list[float]:
-        """The numbers in a `value:` mask."""
+        """Returns the numbers in a `value:` mask."""
         try:
             return [float(part) for part in self._arguments.split(",")]
         except ValueError:
@@ -76,7 +76,7 @@ class MaskSpec:
             ) from None
 
     def box(self) -> tuple[int, int, int, int]:
-        """The left, top, width and height of a `box:` mask."""
+        """Returns the left, top, width and height of a `box:` mask."""
         if match := re.fullmatch(",".join([r"\s*([0-9]{1,18})\s*"] * 4), self._arguments):
             left, top, width, height = map(int, match.groups())
             if width and height:
@@ -90,9 +90,8 @@ class MaskSpec:
             raise UsageError(f"unknown {self.flag} {self.text!r}; give auto or {WITH_FRINGES}")
         if self.simulated and self.flag != "--mask":
             raise UsageError(f"{self.flag} cannot simulate damage; give {self.text} to --mask")
-        if parse := {"value": self.values, "rows": self.lines, "columns": self.lines, "box": self.box}.get(
-            self.kind
-        ):
+        parsers = {"value": self.values, "rows": self.lines, "columns": self.lines, "box": self.box}
+        if parse := parsers.get(self.kind):
             parse()
 
     @property
@@ -105,7 +104,7 @@ class MaskSpec:
 
 @dataclass(frozen=True)
 class MaskOptions:
-    """Which samples are missing. None stands for the mask's own default."""
+    """Holds the options that say which samples are missing. None stands for the mask's own default."""
 
     mask: str = option(
         MASK,
@@ -178,7 +177,7 @@ class MaskOptions:
 
     @property
     def marking(self) -> list[MaskSpec]:
-        """The masks of what is missing, --mask first."""
+        """Returns the masks that mark samples as missing, with --mask first."""
         return [MaskSpec(self.mask), *(MaskSpec(text, "--add-mask") for text in self.add_mask)]
 
     @property
@@ -187,7 +186,7 @@ class MaskOptions:
 
     @property
     def fringes(self) -> bool:
-        """Whether the colour beside the gaps is to be repaired too."""
+        """Tells whether the colour beside the gaps is to be repaired too."""
         return WITH_FRINGES in (self.mask, *self.add_mask)
 
     def frame_ranges(self) -> list[tuple[int, int]]:
@@ -196,7 +195,7 @@ class MaskOptions:
         return _ranges(self.frames, f"--frames {self.frames!r}", "frames", "100-250,400")
 
     def resolved(self) -> "MaskOptions":
-        """These options with the defaults filled in. Raises UsageError if they do not go together."""
+        """Returns the options with their defaults filled in. Raises UsageError if they conflict."""
         specs = [*self.marking, *self.protecting]
         for spec in specs:
             spec.check()

@@ -1,4 +1,4 @@
-"""Made-up damage, for experiments: exactly the share asked for, the same for the same seed."""
+"""Simulates damage for experiments. It removes exactly the share asked for, and repeats with the seed."""
 
 import math
 
@@ -9,7 +9,7 @@ from trnnm_cli.masks.options import MaskOptions
 
 
 def simulated_mask(options: MaskOptions, height: int, width: int, index: int) -> Mask:
-    """The mask of frame `index` under resolved `options`, broadcastable to (height, width, 1)."""
+    """Returns frame `index`'s mask, which broadcasts to (height, width, 1). `options` must be resolved."""
     assert options.missing_rate is not None and options.seed is not None
     rate = options.missing_rate
     rng = np.random.default_rng([options.seed, 0 if options.static else index])
@@ -34,7 +34,7 @@ def simulated_mask(options: MaskOptions, height: int, width: int, index: int) ->
 
 
 def _bands(rng: np.random.Generator, size: int, lost: int, width: int) -> Mask:
-    """`lost` of `size` lines, in bands of `width`; one band is narrower if that does not divide."""
+    """Marks `lost` of `size` lines in bands of `width`. One band is narrower if there is a remainder."""
     whole, rest = divmod(lost, min(width, size))
     lengths = np.array([min(width, size)] * whole + [rest] + [1] * (size - lost))
     is_band = np.arange(len(lengths)) <= whole
@@ -43,7 +43,7 @@ def _bands(rng: np.random.Generator, size: int, lost: int, width: int) -> Mask:
 
 
 def damaged(frame: Frame, gaps: Gaps, sample_format: SampleFormat) -> Frame:
-    """A copy whose missing samples hold the file's nodata value if it has one, and are black otherwise."""
+    """Returns a copy whose missing samples hold the file's nodata value, or are black if it has none."""
     return tuple(
         _blanked(plane, missing, sample_format, chroma=index > 0)
         for index, (plane, missing) in enumerate(zip(frame, gaps.missing, strict=True))

@@ -1,4 +1,4 @@
-"""Class maps, whose samples are labels: a mean of two of them is no class at all."""
+"""Recognises and fills class maps, whose samples are labels and must not be averaged."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,20 +10,19 @@ from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.restore.windows import Volume
 from trnnm_cli.solvers.completion import Solution
 
-HANDFUL = 32
-"""The most values that a map without a colour table is taken to have."""
+MOST_CLASSES = 32  # values that a map without a colour table may have
 _COHERENT = 0.4  # Cohen's kappa between neighbours; dithered photos and photon noise stay far below
 _GRADED = 0.9  # the share of steps of one level that shows a quantised surface
 _NEARBY = 4  # pixels beyond the nearest known one
-_LOOKED_AT = 2**18  # pixels
+_SAMPLED = 2**18  # pixels
 
 
 def is_class_map(volume: Volume, *, has_colour_table: bool) -> bool:
-    """Whether the known pixels take few values, which form regions and not a graded surface."""
+    """Tells whether the known pixels take few values, which form regions rather than a graded surface."""
     frames, height, width, _ = volume.samples.shape
-    rows = np.s_[:: max(frames // 4, 1), :: max(min(frames, 4) * height * width // _LOOKED_AT, 1)]
+    rows = np.s_[:: max(frames // 4, 1), :: max(min(frames, 4) * height * width // _SAMPLED, 1)]
     samples, known = volume.samples[rows], np.all(~volume.unknown()[rows], -1)
-    most = 256 if has_colour_table else HANDFUL
+    most = 256 if has_colour_table else MOST_CLASSES
     if len(np.unique(samples[..., 0][known])) > most:
         return False
     values, labels = _labelled(samples, known)
@@ -62,7 +61,7 @@ def fill_classes(samples: Array, unknown: Mask, fill: Callable[[Array, Mask], So
 
 
 def _labelled(samples: Array, known: Mask) -> tuple[Array, Array]:
-    """The distinct known pixels as (classes, channels), and each pixel's index in them; -1 if unknown."""
+    """Returns the distinct known pixels as (classes, channels), and each pixel's index in them, or -1."""
     pixels = np.ascontiguousarray(samples[known])
     _, first, indices = np.unique(pixels.view(f"V{pixels.itemsize * pixels.shape[1]}")[:, 0], True, True)
     labels = np.full(known.shape, -1)

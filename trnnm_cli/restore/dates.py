@@ -1,4 +1,4 @@
-"""Several dates of one place: a short clip without motion, whose brightness changes.
+"""Recognises a time series of one place: a short clip without motion, whose brightness changes.
 
 Such frames relate as bands do, by gains that vary over the scene, so they are restored as one picture.
 """
@@ -10,22 +10,21 @@ from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.restore.scaling import Scale
 from trnnm_cli.restore.windows import Volume
 
-_LOOKED_AT = 128  # lines, each way
-_SHIFT = 4  # pixels that tell motion from a slight error of registration
-_BROAD = 21  # of those lines
-_RELIT = 0.4  # the broad change between frames over the fine one; video stays well below it
+_SAMPLED = 128  # rows, and columns, that are sampled
+_SHIFT = 4  # pixels; a shift this large is motion rather than a slight error of registration
+_BROAD = 21  # sampled lines over which a change in brightness is averaged
+_LIGHTING_RATIO = 0.4  # the least ratio of broad to fine change between dates; video stays well below it
 _FEWEST = 100  # pixels that two frames must share
 
 
 def are_dates(volume: Volume) -> bool:
-    """Whether most frames differ from the next in brightness, and fit it best unshifted."""
+    """Tells whether most frames differ from the next in brightness, and match it best without a shift."""
     unknown = volume.unknown()
+    # A wholly lost frame cannot be filled as a band, and frames with equal gaps cannot help each other.
     if unknown.all((1, 2)).any() or (unknown == unknown[0]).all():
-        return (
-            False  # As a band, a lost frame would have nothing to go by; equal gaps leave nothing to learn.
-        )
+        return False
     rows, columns = (
-        np.arange(_SHIFT, size - _SHIFT, max(size // _LOOKED_AT, 1)) for size in volume.samples.shape[1:3]
+        np.arange(_SHIFT, size - _SHIFT, max(size // _SAMPLED, 1)) for size in volume.samples.shape[1:3]
     )
     if not (len(rows) and len(columns)):
         return False
@@ -42,18 +41,18 @@ def are_dates(volume: Volume) -> bool:
             gain = here[shared].std() / (there[0][shared].std() or 1)
             unshifted, *shifted = (_broad_and_fine(here - gain * each, shared)[1] for each in there)
             broad, fine = _broad_and_fine(here - there[0], shared)
-            votes.append(unshifted <= min(shifted) and broad > _RELIT * fine)
+            votes.append(unshifted <= min(shifted) and broad > _LIGHTING_RATIO * fine)
     return 2 * sum(votes) > len(votes)
 
 
 def _broad_and_fine(change: Array, where: Mask) -> tuple[float, float]:
-    """The median size of a change's local mean, which ignores a moving thing, and the mean of the rest."""
+    """Measures a change's local mean, by a median that ignores moving objects, and its remaining detail."""
     sums, counts = ndimage.uniform_filter(np.stack([change * where, where]), _BROAD, axes=(1, 2))[:, where]
     return float(np.median(np.abs(sums / counts))), float(np.abs(change[where] - sums / counts).mean())
 
 
 def as_bands(volume: Volume) -> Volume:
-    """A copy as one picture, with each frame's channels in turn."""
+    """Returns a copy as one picture, whose bands are each frame's channels in turn."""
     _, height, width, _ = shape = volume.samples.shape
     arrays = (volume.samples, volume.missing, volume.excluded)
     return Volume(

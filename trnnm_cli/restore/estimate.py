@@ -16,19 +16,19 @@ from trnnm_cli.restore.windows import Box, Volume
 
 _STILL_WINDOWS = Tiling(side=96, overlap=0, margin=16)
 _CLIP_WINDOWS = Tiling(side=64, overlap=0, frames=10, margin=16)
-# Shares of the damaged windows that cost about a tenth of each solve.
+# Testing these shares of the damaged windows costs about a tenth of each solve.
 _SAMPLED = {"smooth": 0.02, "fast": 0.02, "balanced": 0.06, "best": 0.5}
 _SAMPLED_TENSORS = 0.07
 # Hold-outs run at `fast`. On clips the other efforts leave about this share of its squared error;
 # on stills they differ by far less than the estimate's own margin.
 _CLIP_GAIN = {"balanced": 0.78, "best": 0.66}
-_BESIDE_BANDS = 0.3  # the power of the gaps' difficulty that is left where other channels show a pixel
-_HASTY_TOL = 12
+_BESIDE_BANDS = 0.3  # the exponent of a sample's difficulty where other channels of its pixel are known
+_QUICK_TOL = 12
 _STRIDE = 3  # norms and roughness are taken from every third pixel
 
 
 class Estimate:
-    """Adds up restored volumes. It sees no truth but their known samples."""
+    """Accumulates the estimated error over restored volumes. It sees only their known samples as truth."""
 
     def __init__(self, options: MethodOptions) -> None:
         self._local = not options.row.completes_tensors
@@ -36,9 +36,8 @@ class Estimate:
         self._clip_gain = _CLIP_GAIN.get(options.effort or "", 1.0)
         self._windows_due = 0.0
         self._unit = 0.0  # the first peak that is seen; dividing by it keeps squares finite
-        self._squared_norm = self._activity = self._measured_activity = self._measured_error = (
-            self._given_error
-        ) = 0.0
+        self._squared_norm = self._activity = self._given_error = 0.0
+        self._measured_activity = self._measured_error = 0.0
 
     def add(
         self,
@@ -50,9 +49,9 @@ class Estimate:
         pool: Executor,
         holes: Mask | None,
     ) -> None:
-        """Counts a restored volume but for its first `repeated` frames, which were counted already.
+        """Counts a restored volume, except its first `repeated` frames, which were counted already.
 
-        Its `holes`, as pixels of the first plane, are left to `add_error`.
+        `holes` marks the pixels of the first plane whose error is given to `add_error` instead.
         """
         self._value_range = value_range
         fresh = volume[repeated:]
@@ -84,7 +83,7 @@ class Estimate:
         stands_for = self._draw(activities) * len(seen) / len(volume.samples)
         self._activity += activities.sum() * len(seen) / len(volume.samples)
         drawn = np.flatnonzero(stands_for)
-        self._options = _hasty(options).shared_by(len(drawn))
+        self._options = _quick_options(options).shared_by(len(drawn))
         errors = pool.map(lambda index: self._squared_error(volume, boxes[index], tiling.margin), drawn)
         for index, error in zip(drawn, errors, strict=True):
             if error is not None:
@@ -96,7 +95,7 @@ class Estimate:
         self._given_error += (norm / (self._unit or 1)) ** 2
 
     def result(self) -> tuple[float | None, str | None]:
-        """The estimated RSE, or the reason why there is none."""
+        """Returns the estimated RSE, or the reason why there is none."""
         if not (self._activity or self._given_error):
             return None, "nothing was restored"
         if not (self._measured_activity or self._given_error):
@@ -107,7 +106,7 @@ class Estimate:
         return math.sqrt((held_out + self._given_error) / self._squared_norm), None
 
     def _draw(self, activities: Array) -> Array:
-        """The activity that each window stands for, 0 if it is not drawn.
+        """Draws the windows to test, and returns the activity that each stands for, or 0 if not drawn.
 
         Busy windows hold most of the error, so they are drawn in proportion to their activity.
         """
@@ -124,7 +123,7 @@ class Estimate:
         return shares
 
     def _activity_of(self, volume: Volume, box: Box) -> float:
-        """The number of missing samples times the picture's roughness there: a cheap guess at the error."""
+        """Guesses a window's error cheaply, as its number of missing samples times its roughness."""
         sparse = np.s_[::_STRIDE, ::_STRIDE, ::_STRIDE]
         values = self._scaled(np.where(volume.excluded[box][sparse], np.nan, volume.samples[box][sparse]))
         differences = np.concatenate([np.diff(values, axis=axis).ravel() for axis in (1, 2)])
@@ -134,10 +133,10 @@ class Estimate:
         return float(count * (roughness + 1e-9))
 
     def _squared_error(self, volume: Volume, box: Box, margin: int | None) -> float | None:
-        """The sum to expect over the real gaps of this window."""
+        """Estimates the sum of squared errors over this window's real gaps from a hold-out."""
         missing, excluded = np.broadcast_arrays(volume.missing[box], volume.excluded[box])
         unknown = missing | excluded
-        # A blank area, which is restored without error, can only stand for gaps that lie in one.
+        # A flat area is restored without error, so it is hidden only if the real gaps lie in one too.
         blank = np.broadcast_to(_is_blank(volume.samples[box]), unknown.shape)
         hidden = hide(missing, unknown | blank if blank[missing].mean() < 0.5 else unknown)
         if hidden is None:
@@ -153,7 +152,7 @@ class Estimate:
         errors *= self._clip_gain if len(samples) > 1 else 1
         tried = _difficulties(widened, hidden, samples.shape[-1])
         real = _difficulties(unknown, missing, samples.shape[-1])
-        # A sample that other channels show errs far less than one that none does, so each counts apart.
+        # Errors are far smaller where a pixel has other known channels, so the two cases are scaled apart.
         total = 0.0
         for kind in (False, True):
             alike = tried[1] == kind
@@ -166,13 +165,13 @@ class Estimate:
 
 
 def _is_blank(samples: Array) -> Mask:
-    """The pixels that equal the ones before them, down and across."""
+    """Marks the pixels that equal their neighbours above and to the left."""
     same: Mask = (samples == np.roll(samples, 1, 1)) & (samples == np.roll(samples, 1, 2))
     return np.asarray(same.all(-1, keepdims=True))
 
 
 def _difficulties(unknown: Mask, where: Mask, channels: int) -> tuple[Array, Mask]:
-    """For each sample `where`, its difficulty and whether all of its pixel is unknown."""
+    """Returns, for each sample in `where`, its difficulty and whether its whole pixel is unknown."""
     shape = (*unknown.shape[:3], channels)
     hard, blank = (
         np.broadcast_to(each, shape)[np.broadcast_to(where, shape)]
@@ -181,10 +180,10 @@ def _difficulties(unknown: Mask, where: Mask, channels: int) -> tuple[Array, Mas
     return np.where(blank, hard, hard**_BESIDE_BANDS), blank
 
 
-def _hasty(options: MethodOptions) -> MethodOptions:
-    """An estimate needs no more. The ring's error has all but settled after a third of its iterations."""
+def _quick_options(options: MethodOptions) -> MethodOptions:
+    """Returns quicker options for a hold-out. trnnm's error nearly settles in a third of its iterations."""
     if options.method == "trnnm" and options.rho is None:
-        return replace(options, tol=_HASTY_TOL * (options.tol or options.row.options["tol"]))
+        return replace(options, tol=_QUICK_TOL * (options.tol or options.row.options["tol"]))
     return replace(options, effort=options.effort and "fast")
 
 

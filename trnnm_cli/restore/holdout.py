@@ -11,7 +11,7 @@ _FEWEST = 12
 
 
 def hide(missing: Mask, unknown: Mask) -> Mask | None:
-    """Known samples under a shifted copy of the gaps, or None if too few can be spared.
+    """Marks known samples under a shifted copy of the gaps, or returns None if too few can be spared.
 
     Both masks are (frames, height, width, channels), and `unknown` includes `missing`.
     """
@@ -39,7 +39,7 @@ def hide(missing: Mask, unknown: Mask) -> Mask | None:
 
 
 def difficulty(unknown: Mask) -> Array:
-    """A measure of the squared error to expect at each sample, from the shape of the gaps alone."""
+    """Predicts the relative squared error at each sample from the shape of the gaps alone."""
     known = (~unknown).astype(np.float32)
     near, far = (ndimage.gaussian_filter(known, (0.5, reach, reach, 0)) for reach in (1, 4))
     # A clip loses more with each further gap, since it draws on samples from several frames.

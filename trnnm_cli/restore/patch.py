@@ -1,4 +1,4 @@
-"""The patch method on a tile: what each effort runs, and the blend of candidates by a hold-out."""
+"""Fills a tile with the patch method at the chosen effort, and blends candidate fills by a hold-out."""
 
 from dataclasses import replace
 
@@ -18,12 +18,12 @@ from trnnm_cli.solvers.patch.schedule import Schedule
 from trnnm_cli.solvers.patch.solver import refine
 from trnnm_cli.solvers.smooth import TENSION, smooth_fill
 
-_INTERLACED_SHARE = 0.35  # of the smooth fill
-_WIDE = 13  # pixels
+_INTERLACED_SHARE = 0.35  # of the smooth fill in the result, where no two known lines adjoin
+_WIDE = 13  # pixels on a side of a wide gap
 _SLACK_ITERATIONS = 90  # without tension, a wide gap settles slowly
-_NEAR = 5  # pixels on a side
+_NEAR = 5  # pixels on a side of a gap's neighbourhood
 _SMALLEST_PATTERN = 64  # pixels on a side
-_CLEAR_WIN = 0.7  # of the smooth fill's squared error, which ordinary photos do not come near
+_CLEAR_WIN = 0.7  # times the smooth fill's squared error; on ordinary photos, low rank comes nowhere near it
 _TRIAL_SIDE = 256  # pixels; it bounds the cost of the trials on a large tile
 _TRIAL_SHARE = 0.3  # of the work
 _LEAST_WEIGHT = 0.03  # a smaller one is noise, and not worth running the candidate for
@@ -82,7 +82,7 @@ CLIP_CLOSE = replace(
 CLIP_LONG = replace(
     CLIP_BALANCED, group_size=36, frames=9, rounds=10, noise=(1.0, 0.1), window_sigma=6.0, frame_stride=3
 )
-# The first of each is the one to trust where there is no hold-out.
+# These are the candidates of `best`. The first of each list is used alone if no hold-out is possible.
 FOR_STILLS = ("patch", "patch-ring", "patch-fine", "patch-broad", "gradients", "smooth-slack", "smooth-taut")
 FOR_CLIPS = ("patch-5-frames", "patch-3-frames", "patch-9-frames", "smooth")
 _TENSIONS = {"smooth": TENSION, "smooth-slack": 0.0, "smooth-taut": 3.0}
@@ -103,18 +103,17 @@ def fill(samples: Array, unknown: Mask, options: MethodOptions, progress: Progre
     scale = Scale.of(samples, unknown)
     samples = scale.apply(samples, unknown)
     # Where gaps differ, the bands' linear relations matter more than the peaks' shapes.
-    knee = AsinhStretch.of(samples, unknown) if (unknown == unknown[..., :1]).all() else None
-    samples = knee.apply(samples) if knee else samples
+    stretch = AsinhStretch.of(samples, unknown) if (unknown == unknown[..., :1]).all() else None
+    samples = stretch.apply(samples) if stretch else samples
     filled, weights = _fill(samples, unknown, options.effort, progress)
     if len(samples) == 1:
-        filled += _slackening(samples, unknown)
+        filled += _slope_correction(samples, unknown)
     if len(samples) == 1 and _is_interlaced(unknown):
         filled += _INTERLACED_SHARE * (smooth_fill(samples, unknown) - filled)
         weights = {name: (1 - _INTERLACED_SHARE) * weight for name, weight in weights.items()}
         weights["smooth"] = _INTERLACED_SHARE
-    return Solution(
-        scale.undo(knee.undo(filled) if knee else filled), weights=weights if options.effort == "best" else {}
-    )
+    filled = scale.undo(stretch.undo(filled) if stretch else filled)
+    return Solution(filled, weights=weights if options.effort == "best" else {})
 
 
 def _fill(
@@ -123,7 +122,7 @@ def _fill(
     names: tuple[str, ...]
     if effort == "best":
         names = FOR_STILLS if len(samples) == 1 else FOR_CLIPS
-    elif effort == "balanced" and _is_upright_pattern(samples, unknown):
+    elif effort == "balanced" and _is_grid_pattern(samples, unknown):
         names = ("patch", "gradients")
     else:
         return refine(smooth_fill(samples, unknown), unknown, _schedule(unknown, effort), progress), {}
@@ -139,31 +138,29 @@ def _schedule(unknown: Mask, effort: Effort | None) -> Schedule:
 
 
 def _is_thin(unknown: Mask) -> bool:
-    """Whether most samples near a still's gaps are known. The groups then hardly depend on the fill."""
+    """Tells whether most samples near a still's gaps are known, so that groups hardly depend on the fill."""
     if (unknown != unknown[..., :1]).any():
         return False
     pixels = unknown[0, ..., 0]
     return bool(ndimage.uniform_filter(pixels, _NEAR, np.float32)[pixels].mean() < 0.5)
 
 
-def _slackening(samples: Array, unknown: Mask) -> Array | float:
-    """What to add in a still's wide gaps, where the groups keep the start's broad shape.
+def _slope_correction(samples: Array, unknown: Mask) -> Array | float:
+    """Returns a correction for a still's wide gaps, where patch groups keep the smooth fill's broad shape.
 
-    The smooth fill's tension suits photos. Terrain and the like go on as they slope, which a hold-out shows.
+    The smooth fill's tension suits photos, but terrain and similar surfaces continue along their slope. A
+    hold-out decides how far to move towards the fill without tension.
     """
-    pixels = np.all(unknown, -1, keepdims=True)
-    if (
-        not contains_square(pixels[0, ..., 0], _WIDE)
-        or (hidden := hide(pixels, np.any(unknown, -1, keepdims=True))) is None
-    ):
+    pixels, incomplete = np.all(unknown, -1, keepdims=True), np.any(unknown, -1, keepdims=True)
+    if not contains_square(pixels[0, ..., 0], _WIDE) or (hidden := hide(pixels, incomplete)) is None:
         return 0.0
 
     def change(values: Array, gaps: Mask) -> tuple[Array, Array]:
         taut = smooth_fill(values, gaps)
         return taut, smooth_fill(values, gaps, 0, _SLACK_ITERATIONS) - taut
 
-    grey, widened = samples.mean(-1, keepdims=True), np.any(unknown, -1, keepdims=True) | hidden
-    taut, slack = change(grey, widened)
+    grey = samples.mean(-1, keepdims=True)
+    taut, slack = change(grey, incomplete | hidden)
     share = min(
         float((grey - taut)[hidden] @ slack[hidden]) / (float(slack[hidden] @ slack[hidden]) + 1e-12), 1
     )
@@ -171,22 +168,24 @@ def _slackening(samples: Array, unknown: Mask) -> Array | float:
 
 
 def _is_interlaced(unknown: Mask) -> bool:
-    """Whether no two known lines adjoin. Nothing then shows how neighbouring lines relate, so a group's
-    covariance only echoes the fill, and no hold-out can have gaps like the real ones.
+    """Tells whether no two known lines adjoin.
+
+    Nothing then shows how neighbouring lines relate, so a group's covariance only echoes the fill, and no
+    hold-out can have gaps like the real ones.
     """
     known = ~unknown
     adjoining = (known[:, 1:] & known[:, :-1], known[:, :, 1:] & known[:, :, :-1])
     return not all(pairs.any() for pairs in adjoining)
 
 
-def _is_upright_pattern(samples: Array, unknown: Mask) -> bool:
-    """Whether one quick round of low rank on the whole tile's gradients clearly wins a hold-out."""
+def _is_grid_pattern(samples: Array, unknown: Mask) -> bool:
+    """Tells whether one quick round of low rank on the whole tile's gradients clearly wins a hold-out."""
     if len(samples) > 1 or min(samples.shape[1:3]) < _SMALLEST_PATTERN:
         return False
     pixels = np.any(unknown, -1, keepdims=True)
     in_whole_lines = pixels.all(1, keepdims=True) | pixels.all(2, keepdims=True)
     if 2 * np.count_nonzero(in_whole_lines) > np.count_nonzero(pixels):
-        return False  # that model learns a line from its known part
+        return False  # low rank on gradients needs a known part of each line
     hidden = hide(pixels, pixels)
     if hidden is None:
         return False
@@ -202,7 +201,7 @@ def _is_upright_pattern(samples: Array, unknown: Mask) -> bool:
 def _blend(
     samples: Array, unknown: Mask, names: tuple[str, ...], progress: Progress
 ) -> tuple[Array, dict[str, float]]:
-    """The blend of these candidates, and their weights. Without a hold-out it is the first alone."""
+    """Returns the blend of the named candidates and their weights. Without a hold-out, the first is used."""
     share = 0.0
 
     def heartbeat(_: float) -> None:
@@ -240,14 +239,14 @@ def _weigh(
     weights = fit(names)
     if names != FOR_STILLS:
         return weights
-    # The ring is slow, and of use only where low rank over the whole tile proves itself.
+    # tr-logdet is slow, so it is tried only where low rank over the whole tile has done well.
     if weights["gradients"] > _GLOBAL_WEIGHT:
         return fit((*names, "tr-logdet"))
     return weights | {"tr-logdet": 0.0}
 
 
 def _fit(errors: dict[str, Array]) -> dict[str, float]:
-    """The non-negative weights, summing to 1, whose blend has the least squared error."""
+    """Returns the non-negative weights, summing to 1, whose blend has the least squared error."""
     from scipy.optimize import nnls  # slow to import, and seldom needed
 
     matrix = np.stack(list(errors.values())).astype(np.float64)
@@ -262,14 +261,14 @@ def _fit(errors: dict[str, Array]) -> dict[str, float]:
 
 
 class _Candidates:
-    """The candidates' results for one tile and mask, each computed once and only when asked for.
+    """Computes each candidate's fill of one tile on demand, and keeps it.
 
     A `trial` runs half the rounds, which is enough to rank them.
     """
 
     def __init__(self, samples: Array, unknown: Mask, progress: Progress, *, trial: bool) -> None:
         self._samples, self._unknown, self._progress = samples, unknown, progress
-        self._haste = 2 if trial else 1
+        self._round_divisor = 2 if trial else 1
         self._results: dict[str, Array] = {}
 
     def __getitem__(self, name: str) -> Array:
@@ -282,13 +281,15 @@ class _Candidates:
             return smooth_fill(self._samples, self._unknown, _TENSIONS[name])
         start = self[_STARTS.get(name, "smooth")]
         if name == "gradients":
-            return fill_by_gradients(start, self._unknown, ROUNDS // self._haste)
+            return fill_by_gradients(start, self._unknown, ROUNDS // self._round_divisor)
         if name == "tr-logdet":
-            options = MethodOptions(name, max_iter=_ADMM_ITERATIONS // self._haste)
+            options = MethodOptions(name, max_iter=_ADMM_ITERATIONS // self._round_divisor)
             solution = tensors.fill(start, self._unknown, options, self._progress, keep_start=True)
             return solution.data.astype(np.float32)
         schedule = _SCHEDULES[name]
         schedule = replace(
-            schedule, rounds=schedule.rounds // self._haste, light_rounds=schedule.light_rounds // self._haste
+            schedule,
+            rounds=schedule.rounds // self._round_divisor,
+            light_rounds=schedule.light_rounds // self._round_divisor,
         )
         return refine(start, self._unknown, schedule, self._progress)

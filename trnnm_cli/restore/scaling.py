@@ -1,4 +1,4 @@
-"""Samples of any type and size to float32 near ±1, and back to values that the file can hold."""
+"""Scales samples of any type to float32 near ±1, and back to values that the file can hold."""
 
 import math
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ _OVERSHOOT = 4  # times the brightest known peak
 
 @dataclass(frozen=True)
 class Scale:
-    """Set by the known samples alone."""
+    """Maps the range of the known samples into -1 to 1, with one unit for all channels."""
 
     low: Array
     high: Array
@@ -36,13 +36,13 @@ class Scale:
         return float((self.high / 2 - self.low / 2).max()) or 1.0
 
     def apply(self, samples: Array, unknown: Mask) -> Array:
-        """Unknown samples become 0."""
+        """Returns the scaled samples as float32, with 0 for the unknown ones."""
         centred = np.zeros(samples.shape)
         np.subtract(samples, self._centre, out=centred, where=~unknown)
         return (centred / self.unit).astype(np.float32)
 
     def undo(self, scaled: Array) -> Array:
-        """As float64."""
+        """Returns the samples in their own units, as float64."""
         largest = np.finfo(np.float64).max
         with np.errstate(over="ignore"):
             samples: Array = (scaled.astype(np.float64) * self.unit + self._centre).clip(-largest, largest)
@@ -51,9 +51,9 @@ class Scale:
 
 @dataclass(frozen=True)
 class AsinhStretch:
-    """Beyond a knee it turns scaled samples into logarithms, in which a star is a gentle parabola.
+    """Compresses bright samples logarithmically, which turns a star into a gentle parabola.
 
-    Left as they are, a few bright peaks resemble no other patch, and the groups flatten them.
+    Without it, a few bright peaks resemble no other patch, and the patch groups flatten them.
     """
 
     level: Array
@@ -62,7 +62,7 @@ class AsinhStretch:
 
     @classmethod
     def of(cls, scaled: Array, unknown: Mask) -> "AsinhStretch | None":
-        """None unless the range dwarfs the spread. Unknown samples must be 0, and alike in all channels."""
+        """Returns a stretch if the range dwarfs the spread. Unknown samples must be 0, in whole pixels."""
         count = np.count_nonzero(~unknown[..., 0])
         flat = scaled.reshape(-1, scaled.shape[-1])
         level = np.einsum("pc->c", flat, dtype=np.float64) / max(count, 1)
@@ -75,20 +75,20 @@ class AsinhStretch:
         )
 
     def apply(self, scaled: Array) -> Array:
-        bent: Array = np.arcsinh((scaled - self.level) / self.width) / math.asinh(self.peak / self.width)
-        return bent
+        stretched: Array = np.arcsinh((scaled - self.level) / self.width) / math.asinh(self.peak / self.width)
+        return stretched
 
-    def undo(self, bent: Array) -> Array:
-        """An overshoot would grow exponentially, so it is bounded."""
+    def undo(self, stretched: Array) -> Array:
+        """Inverts the stretch. An overshoot would grow exponentially, so it is bounded."""
         most = math.asinh(_OVERSHOOT * self.peak / self.width)
-        scaled: Array = np.sinh((bent * math.asinh(self.peak / self.width)).clip(-most, most))
+        scaled: Array = np.sinh((stretched * math.asinh(self.peak / self.width)).clip(-most, most))
         return scaled * self.width + self.level
 
 
 def fill_range(
     pairs: Iterable[tuple[Array, Mask]], storable: tuple[float, float] | None
 ) -> tuple[float, float]:
-    """The bounds on a fill, from all of an input's samples and their masks of unknown ones.
+    """Returns the bounds on a fill, given all of an input's samples and their masks of unknown ones.
 
     Beside a bright peak a fill can ring far below anything in the file. So it goes at most twice as far
     below 0 as the known samples do, and stays within 0 to 1 if they do.
@@ -104,7 +104,7 @@ def fill_range(
 def clip_and_cast(
     values: Array, dtype: np.dtype[Any], value_range: tuple[float, float] | None, nodata: float | None
 ) -> Array:
-    """The nearest values of `dtype` that are within `value_range` and not equal to `nodata`."""
+    """Returns the nearest values of `dtype` that are within `value_range` and not equal to `nodata`."""
     low, high = _type_range(dtype)
     if value_range:
         low, high = max(low, value_range[0]), min(high, value_range[1])

@@ -1,4 +1,4 @@
-"""Runs a tensor completion method on a tile or on a bare tensor: its settings, units and warnings."""
+"""Runs a tensor completion method on a tile or a bare tensor, with its settings, units and warnings."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -22,13 +22,13 @@ PAPER_STOPS = {"tol": 1e-5, "max_iter": 2000}
 TENSOR_STOPS = {"tol": 1e-5, "max_iter": 1000}
 """A tensor may be exactly of low rank, and is then worth solving to many digits; a picture never is."""
 MAX_LEVEL = 30.0
-"""In spreads of the data. A mean further from 0 would drown the detail, and is brought in to this."""
+"""A mean of more standard deviations than this would drown the detail, so it is shifted to this value."""
 _WORTH_THREADS = 30_000  # samples; a smaller tensor's steps are mostly Python's
 FADED = 0.6
 """A fill with less than this share of the smooth fill's level shows as dark stripes."""
 
 Settings = dict[str, Any]
-"""The tensor's shape and every option of the method, filled in, under the report's keys."""
+"""Holds the tensor's shape and the value of every option of the method, under the report's keys."""
 
 
 def fill(
@@ -37,19 +37,14 @@ def fill(
     """Completes a tile from its smooth fill or, with `keep_start`, from what its unknown samples hold."""
     reshaping = _reshaping(options, samples.shape)
     settings = tile_settings(options, samples.shape)
+    missing = np.broadcast_to(unknown, samples.shape)
     return _solve(
-        samples,
-        np.broadcast_to(unknown, samples.shape),
-        reshaping,
-        options,
-        settings,
-        "given" if keep_start else "smooth",
-        progress,
+        samples, missing, reshaping, options, settings, "given" if keep_start else "smooth", progress
     )
 
 
 def tile_settings(options: MethodOptions, shape: Shape) -> Settings:
-    """Raises UsageError if an option does not fit such tiles."""
+    """Returns the settings for tiles of this shape. Raises UsageError if an option does not fit them."""
     modes = _reshaping(options, shape).modes
     return _settings(options, modes, _published(options, shape, modes) if options.as_published else {})
 
@@ -84,7 +79,7 @@ def _solver(options: MethodOptions) -> ModuleType:
 
 
 def _reshaping(options: MethodOptions, samples: Shape) -> Reshaping:
-    """A given shape may hold the samples as they are, or padded as the automatic shape pads them."""
+    """Chooses the tensor's modes. A --shape may fit the samples with or without the automatic padding."""
     automatic = ring_reshaping(samples) if "shape" in options.row.options else plain_reshaping(samples)
     if options.shape is None:
         return automatic
@@ -141,7 +136,7 @@ def _solve(
     start: Literal["smooth", "given", "mean"],
     progress: Progress,
 ) -> Solution:
-    """Works in units of the data's spread, and returns float64 in the samples' own."""
+    """Runs the solver in units of the data's standard deviation, and returns float64 in the data's units."""
     means, spread = _means_and_spread(samples, missing)
     offsets = (
         means - means.clip(-MAX_LEVEL * spread, MAX_LEVEL * spread) if options.rho is None else 0 * means
@@ -182,7 +177,7 @@ def _solve(
 
 
 def _means_and_spread(samples: Array, missing: Mask) -> tuple[Array, float]:
-    """Each channel's mean, and the root mean square distance from them, over the known samples."""
+    """Returns each channel's mean over the known samples, and the root mean square distance from those."""
     means, norm = np.zeros(samples.shape[-1]), 0.0
     for channel in range(len(means)):
         known = samples[..., channel][~missing[..., channel]].astype(np.float64)
@@ -197,7 +192,7 @@ def _means_and_spread(samples: Array, missing: Mask) -> tuple[Array, float]:
 
 
 def _rising(progress: Progress) -> Progress:
-    """Residuals may go up for a while; a progress bar should not go back."""
+    """Wraps `progress` so that it never goes back, although residuals may rise for a while."""
     best = 0.0
 
     def report(share: float) -> None:
@@ -209,7 +204,7 @@ def _rising(progress: Progress) -> Progress:
 
 
 def _has_faded(fill: Array, smooth: Array) -> bool:
-    """Values that lie on both sides of 0 have no level to lose."""
+    """Tells whether a fill has sunk towards 0. Data on both sides of 0 has no level to lose."""
     level, smooth_level, size = (np.sum(values / fill.size) for values in (fill, smooth, np.abs(smooth)))
     return bool(abs(smooth_level) > FADED * size and level / smooth_level < FADED)
 
@@ -243,5 +238,5 @@ def _stop_warnings(solution: Solution, options: MethodOptions, max_iter: int) ->
 
 
 def _written(shape: Shape) -> str:
-    """As `--shape` takes it."""
+    """Writes a shape as `--shape` takes it."""
     return "x".join(map(str, shape))

@@ -1,4 +1,4 @@
-"""Overlapping tiles: cut, filled on several threads, and blended without seams."""
+"""Cuts a picture into overlapping tiles, fills them on several threads, and blends them without seams."""
 
 import itertools
 import math
@@ -22,8 +22,8 @@ from trnnm_cli.restore.windows import Box, Volume
 from trnnm_cli.solvers.completion import Solution
 
 _FEW_BANDS = 4
-_TILE_SAMPLES = 4_500_000  # of many bands, which take about 60 bytes each to solve
-_LARGE_AT_ONCE = 3  # such tiles, however many threads there are
+_TILE_SAMPLES = 4_500_000  # in a tile of many bands, at most; each takes about 60 bytes to solve
+_LARGE_AT_ONCE = 3  # tiles of about that size that are solved at once, however many threads there are
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Tile:
     _columns_before: Array
 
     def share(self) -> Array:
-        """This tile's weight over that of all tiles up to it, as (rows, columns, 1).
+        """Returns this tile's weight divided by that of all tiles up to it, as (rows, columns, 1).
 
         Moving the result by this share towards each tile in turn gives their weighted mean, with no
         accumulator the size of the picture.
@@ -106,7 +106,7 @@ def fill_tiles(
 
 
 def _for_bands(tiling: Tiling, volume: Volume) -> Tiling:
-    """Many bands get smaller tiles, which bounds memory. Those stay whole, to show how the bands relate."""
+    """Shrinks tiles of many bands to bound memory. Where gaps differ, whole tiles show how bands relate."""
     frames, _, _, bands = volume.samples.shape
     if tiling.margin is None or bands <= _FEW_BANDS:
         return tiling
@@ -116,7 +116,7 @@ def _for_bands(tiling: Tiling, volume: Volume) -> Tiling:
 
 
 def fill_tile(samples: Array, unknown: Mask, options: MethodOptions, progress: Progress) -> Solution:
-    """Float64 for the `unknown` ones of (frames, height, width, channels) samples, without reading them."""
+    """Fills the `unknown` samples of (frames, height, width, channels) as float64, without reading them."""
     if options.classes:
         return fill_classes(
             samples, unknown, partial(fill_tile, options=replace(options, classes=False), progress=progress)
@@ -127,7 +127,7 @@ def fill_tile(samples: Array, unknown: Mask, options: MethodOptions, progress: P
 
 
 def tiles(height: int, width: int, tiling: Tiling) -> Iterator[Tile]:
-    """Tiles of one shape that cover the picture, row by row."""
+    """Yields tiles of one shape that cover the picture, row by row."""
     down, across = (
         max(1, math.ceil((size - tiling.overlap) / (tiling.side - tiling.overlap)))
         for size in (height, width)
@@ -140,7 +140,7 @@ def tiles(height: int, width: int, tiling: Tiling) -> Iterator[Tile]:
 
 
 def _spans(size: int, count: int, overlap: int) -> Iterator[tuple[slice, Array, Array]]:
-    """Each span with its weights, which sum to 1 over all spans, and the sum of those before it."""
+    """Yields each span, its weights, which sum to 1 over all spans, and the sum of the earlier weights."""
     length = math.ceil((size + (count - 1) * overlap) / count)
     spans = [
         slice(start, start + length) for start in np.linspace(0, size - length, count).round().astype(int)
@@ -157,7 +157,7 @@ def _spans(size: int, count: int, overlap: int) -> Iterator[tuple[slice, Array, 
 
 
 def bounding_box(missing: Mask, margin: int | None) -> Box:
-    """The box that holds all missing samples and `margin` pixels more; everything if that is None."""
+    """Returns the box round all missing samples and `margin` pixels more, or everything if that is None."""
     if margin is None:
         return slice(None), slice(None), slice(None)
 

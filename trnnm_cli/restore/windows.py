@@ -1,4 +1,4 @@
-"""Overlapping windows of frames, cross-faded, so that a clip of any length streams through."""
+"""Cuts a clip into overlapping, cross-faded windows of frames, so that any length can be streamed."""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -12,12 +12,12 @@ from trnnm_cli.restore.scaling import clip_and_cast
 OVERLAP = 4
 
 Box = tuple[slice, slice, slice]
-"""Frames, rows and columns."""
+"""Indexes frames, rows and columns."""
 
 
 @dataclass(frozen=True)
 class Volume:
-    """One plane of a window, as (frames, height, width, channels). Its masks broadcast to that."""
+    """Holds one plane of a window, as (frames, height, width, channels). Its masks broadcast to that."""
 
     samples: Array
     missing: Mask
@@ -35,17 +35,14 @@ class Volume:
 
 @dataclass(frozen=True)
 class Window:
-    planes: list[Volume]
-    """Writable copies of the frames."""
-    repeated: int
-    """How many of the first frames were in the window before, too."""
+    planes: list[Volume]  # writable copies of the frames
+    repeated: int  # how many of the first frames were also in the previous window
     is_last: bool
-    holes: Mask | None = None
-    """The pixels that are to be refilled along the motion afterwards."""
+    holes: Mask | None = None  # the pixels that are to be refilled along the motion afterwards
 
 
 def windows(marked: Iterable[MaskedFrame], length: int, uniform: bool) -> Iterator[Window]:
-    """With `uniform`, the last window reaches back far enough to be as long as the others."""
+    """Yields windows of `length` frames. With `uniform`, the last reaches back to be as long as the rest."""
     source = iter(marked)
     frames, repeated = list(itertools.islice(source, length)), 0
     while True:
@@ -73,7 +70,7 @@ def _volumes(frames: list[MaskedFrame]) -> list[Volume]:
 
 
 def _stack(masks: list[Mask]) -> Mask:
-    """What is the same in each frame, or all along a line, stays a broadcast view."""
+    """Stacks masks. One that is the same in each frame, or all along a line, stays a broadcast view."""
     shape = len(masks), *np.broadcast_shapes(*(mask.shape for mask in masks))
     first, *others = map(distinct, masks)
     if all(np.array_equal(first, other) for other in others):
@@ -82,7 +79,7 @@ def _stack(masks: list[Mask]) -> Mask:
 
 
 def cross_fade(earlier: Volume, later: Volume, nodata: float | None) -> None:
-    """Fades the first frames of `later` in from the same frames as the window before restored them."""
+    """Blends the first frames of `later`, in place, with the previous window's fill of the same frames."""
     for index, (old, new) in enumerate(zip(earlier.samples, later.samples, strict=False)):
         gaps = distinct(earlier.missing[index]) & distinct(later.missing[index])
         both = np.unravel_index(np.flatnonzero(np.broadcast_to(gaps, new.shape)), new.shape)

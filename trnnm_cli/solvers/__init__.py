@@ -1,1 +1,1 @@
-"""Pure numerics: no files, no printing."""
+"""Holds the numerical methods. They work on arrays alone, and neither read files nor print."""

@@ -1,4 +1,4 @@
-"""Native code: how the numba kernels are compiled and cached, and the threads of BLAS."""
+"""Compiles and caches the Numba kernels, and limits BLAS to one thread."""
 
 import contextlib
 import hashlib
@@ -43,9 +43,9 @@ def kernel(function: Function) -> Function:
 
 
 class _KernelCache(FunctionCache):  # type: ignore[misc]
-    """Numba's own files go stale when only a kernel's imports change, and stop the run if they are damaged.
+    """Caches each kernel's machine code under a checksum of that code and of its sources.
 
-    Here each begins with a checksum of its machine code and of the sources that this came from.
+    Numba's own cache goes stale when only a kernel's imports change, and stops the run if a file is damaged.
     """
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -79,7 +79,7 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
 
 @cache
 def _fingerprint(module: str) -> bytes:
-    """Of the libraries' versions, a module's source, and all that it imports from this package."""
+    """Hashes the libraries' versions, a module's source, and all that it imports from this package."""
     path = Path(_ROOT, *module.split(".")).with_suffix(".py")
     source = path.read_bytes() if path.is_file() else b""
     imported = re.findall(rb"^from (trnnm_cli\S*) import", source, re.MULTILINE)
@@ -88,9 +88,9 @@ def _fingerprint(module: str) -> bytes:
 
 
 class _SingleThreadedBlas:
-    """Threads inside BLAS fight ours and other programs', and make sums depend on their number.
+    """Limits BLAS to one thread, since its threads compete with ours and other programs' and change sums.
 
-    The limit is the whole process's, so the last of several overlapping calls lifts it.
+    The limit applies to the whole process, so only the last of several overlapping calls lifts it.
     """
 
     def __init__(self) -> None:
@@ -115,7 +115,7 @@ class _SingleThreadedBlas:
 
 @contextlib.contextmanager
 def _in_control() -> Iterator[None]:
-    """threadpoolctl ignores every thread but the one that last set OpenBLAS's limit."""
+    """Lets this thread set OpenBLAS's limit. threadpoolctl otherwise heeds only the last one to set it."""
     OpenBLASController.clear_controlling_thread(force=True)
     yield
     OpenBLASController.clear_controlling_thread()

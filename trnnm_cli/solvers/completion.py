@@ -1,4 +1,4 @@
-"""What the tensor completion methods are given and share, and what every method returns."""
+"""Defines the problem that tensor methods take, the solution that all methods return, and shared algebra."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -12,49 +12,48 @@ from trnnm_cli.core.options import Progress
 from trnnm_cli.solvers.compiled import kernel
 
 DUAL_WEIGHT = 3.0
-"""ADMM's X is as far from the optimum at a dual residual of r as at a primal one of about 3r."""
+"""In ADMM, a dual residual of r leaves X about as far from the optimum as a primal residual of 3r."""
 STALLED = 0.1
 """A residual above this shows that X stands still because ρ is unsuitable, not at the optimum."""
 
 Guess = Literal["fill", "mean", "zero"]
-"""What the gaps start from: another method's fill, the known mean, or 0. With 0, a factor method starts as
-its authors' program does."""
+"""Says what the gaps start from. With "zero", a factor method starts as its authors' program does."""
 
 
 @dataclass(frozen=True)
 class Solution:
     data: Array
-    """Only its missing entries count: a fitted model need not match the known ones."""
+    """Holds the result. Only missing entries count, since a fitted model need not match the known ones."""
     iterations: int | None = None
     converged: bool | None = None
     found_rank: int | None = None
-    weights: dict[str, float] = field(default_factory=dict)
-    """Of the candidates, if it is a blend."""
+    weights: dict[str, float] = field(
+        default_factory=dict
+    )  # of each candidate fill, if the result is a blend
     warnings: tuple[str, ...] = ()
     misfit: float = 0.0
-    """The root mean square by which a fitted model missed the known samples, before they were put back."""
+    """Is the root mean square error of a fitted model on the known samples, before they were put back."""
 
     @property
     def statistics(self) -> dict[str, int]:
-        """How an iterative solver ended, under the report's keys."""
+        """Returns how an iterative solver ended, under the report's keys."""
         names = ("iterations", "converged", "found_rank")
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A tensor to complete. The methods expect its known entries to have a spread of about 1."""
+    """Describes a tensor to complete. The methods expect its known entries to have a spread of about 1."""
 
     start: Array
-    """Column-major float64: the data where known and a first guess where missing. Never written to."""
-    missing: Mask
-    """Column-major, and of the same shape."""
+    """Holds the known data and a first guess for the rest, as column-major float64. It is never changed."""
+    missing: Mask  # column-major, and of the same shape
     tol: float
     max_iter: int
     progress: Progress
     guess: Guess = "fill"
     map: Callable[..., Iterable[Array]] = map
-    """For the unfoldings, which are independent. It may use threads, and keeps their order."""
+    """Runs a function over the independent unfoldings. It may use threads, and keeps their order."""
 
     def has_converged(self, iteration: int, residual: float) -> bool:
         """Reports progress, and tells whether `residual` is within the tolerance."""
@@ -69,7 +68,7 @@ class Problem:
     def is_near_optimum(
         self, X: Array, X_hat: Array, M: Sequence[Array], Y: Sequence[Array], rho: float
     ) -> bool:
-        """Whether the residuals of ADMM with a fixed ρ are small. That X has stopped does not show it."""
+        """Tells whether ADMM with a fixed ρ has small residuals. X can also stall far from the optimum."""
         primal = relative(sum(squared_norm(X - M_k) for M_k in M) / len(M), X.size)
         subgradients = sum(squared_norm(Y_k / rho) for Y_k in Y) / len(Y)
         dual = DUAL_WEIGHT * relative(squared_norm(X - X_hat), subgradients * float(self.missing.mean()))
@@ -82,12 +81,12 @@ def squared_norm(tensor: Array) -> float:
 
 
 def relative(part: float, whole: float) -> float:
-    """The ratio of two norms, from their squares."""
+    """Returns the ratio of two norms, given their squares."""
     return math.sqrt(part / max(whole, 1e-100))
 
 
 def left_singular_pairs(matrix: Array) -> tuple[Array, Array]:
-    """The singular values, largest first, and their left vectors as columns.
+    """Returns the singular values, largest first, and their left vectors as columns.
 
     A wide matrix goes through its Gram matrix, which is several times quicker than an SVD but blurs
     the values below √eps of the largest.
@@ -102,12 +101,12 @@ def left_singular_pairs(matrix: Array) -> tuple[Array, Array]:
 
 @kernel
 def _single_eigh(gram: Array) -> tuple[Array, Array]:
-    """NumPy's own would work in double precision, and SciPy's would keep all other threads waiting."""
+    """Runs eigh in single precision and without the GIL. NumPy's uses double, and SciPy's blocks threads."""
     return np.linalg.eigh(gram)
 
 
 def map_singular_values(A: Array, shrink: Callable[[Array], Array]) -> Array:
-    """U shrink(S) Vᴴ, where A = U S Vᴴ. `shrink` must keep 0 as it is."""
+    """Returns U shrink(S) Vᴴ, where A = U S Vᴴ. `shrink` must map 0 to 0."""
     if A.shape[0] > A.shape[1]:
         return map_singular_values(A.T, shrink).T
     S, U = left_singular_pairs(A)

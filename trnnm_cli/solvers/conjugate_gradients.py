@@ -1,4 +1,4 @@
-"""Conjugate gradients over the missing samples, for every solver whose penalty is quadratic."""
+"""Minimises a quadratic penalty over the missing samples by preconditioned conjugate gradients."""
 
 from collections.abc import Callable
 
@@ -8,10 +8,10 @@ from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.compiled import kernel
 
 Operator = Callable[[Array, Array], None]
-"""A symmetric linear map that writes the image of its first argument into its second."""
+"""Applies a symmetric linear map to its first argument, and writes the result into its second."""
 
 _NEGLIGIBLE = 1e-12  # of the first squared residual: below this, float32 holds only rounding
-_FEW_ROWS = 0.6  # from this share on, copying them out costs more than it saves
+_FEW_ROWS = 0.6  # if this share of the rows has gaps, copying them out costs more than it saves
 _BLUR = np.float32(0.4)  # below 0.5, which keeps the preconditioner definite
 
 
@@ -20,8 +20,8 @@ def conjugate_gradients(
 ) -> None:
     """Lowers xᵀ·penalty(x) in place, for contiguous float32 `x`.
 
-    The preconditioner must map known samples to 0; that is what keeps them fixed. If `x` is only a part
-    of the samples, `gradient` is that of the whole there.
+    The preconditioner must map known samples to 0, which keeps them fixed. If `x` is only a part of the
+    samples, `gradient` gives the gradient of the whole penalty at that part.
     """
     change, step = np.empty_like(x), np.zeros_like(x)
     if gradient is None:
@@ -41,7 +41,7 @@ def conjugate_gradients(
 
 
 def scaling(factors: Array) -> Operator:
-    """The diagonal operator with these factors."""
+    """Returns the diagonal operator with these factors."""
 
     def scale(x: Array, out: Array) -> None:
         np.multiply(x, factors, out=out)
@@ -67,11 +67,11 @@ def _next_direction(direction: Array, step: Array, momentum: np.float32) -> None
 
 
 class Penalty:
-    """`add_product` adds the penalty's matrix times its first, flat argument to its second."""
+    """Minimises a quadratic penalty. `add_product(x, out)` adds its matrix times the flat `x` to `out`."""
 
     def __init__(self, add_product: Operator, diagonal: Array, missing: Mask) -> None:
         self._add_product, self._width, self.diagonal = add_product, missing.shape[-1], diagonal
-        # The descent keeps to the rows with gaps. One more after each run keeps the runs apart in the blur.
+        # Only rows with gaps are solved for. One more row after each run keeps the runs apart in the blur.
         has_gaps = np.ravel(missing.any(-1))
         rows = np.flatnonzero(has_gaps | np.roll(has_gaps, 1))
         self._rows = rows if len(rows) < _FEW_ROWS * len(has_gaps) else None
@@ -81,7 +81,7 @@ class Penalty:
         self._across = np.zeros(missing.size + 2 * self._width, np.float32)
 
     def minimise(self, samples: Array, iterations: int) -> None:
-        """Moves the missing ones of these contiguous samples towards the minimum."""
+        """Moves the missing samples towards the minimum, in place. `samples` must be contiguous."""
         if (rows := self._rows) is None:
             conjugate_gradients(samples.ravel(), self.product, self._precondition, iterations)
             return
@@ -106,13 +106,13 @@ class Penalty:
         self._add_product(x, out)
 
     def _precondition(self, x: Array, out: Array) -> None:
-        """The penalty acts like a high-pass filter, so a small blur is near its inverse."""
+        """Applies a small blur, which is near the inverse of the penalty's high-pass filter."""
         _scaled_blur(x, self._width, self._balance, self._scaled, self._across, out)
 
 
 @kernel
 def _scaled_blur(x: Array, width: int, scale: Array, scaled: Array, across: Array, out: Array) -> None:
-    """`scaled` has a zero at each end, and `across` a row of them."""
+    """Scales, blurs and scales again. `scaled` has a zero at each end, and `across` a row of zeros."""
     # Slices rather than offsets: an index that might be negative would stop a loop from vectorising.
     middle, below = across[width:], across[2 * width :]
     for i in range(len(x)):

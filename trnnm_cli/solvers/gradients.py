@@ -1,4 +1,4 @@
-"""Low rank on the gradients of a whole picture, which suits façades, grids and other upright patterns.
+"""Fills a picture so that its gradients have low rank, which suits façades, grids and similar patterns.
 
 The penalty is log det(GGᵀ + σ²I) for G the horizontal and the vertical differences, each unfolded by
 rows and by columns. As in the patch method, each round minimises its tangent.
@@ -12,8 +12,7 @@ from trnnm_cli.solvers.conjugate_gradients import Operator, Penalty
 
 _NOISE = (5.0, 0.3)  # σ² in the first and the last round, as a share of the mean eigenvalue
 _CG_ITERATIONS = 11
-ROUNDS = 12
-"""Enough to converge."""
+ROUNDS = 12  # enough to converge
 
 
 def fill_by_gradients(start: Array, missing: Mask, rounds: int) -> Array:
@@ -33,7 +32,7 @@ def fill_by_gradients(start: Array, missing: Mask, rounds: int) -> Array:
 
 
 def _tangent_at(picture: Array, noise: float) -> tuple[Operator, Array]:
-    """The quadratic penalty that touches the true one at this picture, and its diagonal."""
+    """Returns the quadratic penalty that touches the true one at this picture, and its diagonal."""
     rows, row_differences = _weights(picture, noise)
     columns, column_differences = _weights(picture.T, noise)
 
@@ -51,7 +50,7 @@ def _tangent_at(picture: Array, noise: float) -> tuple[Operator, Array]:
 
 
 def _weights(picture: Array, noise: float) -> tuple[Array, Array]:
-    """Weights between rows: for the differences along them, and for those across, as Dᵀ·W·D."""
+    """Returns the weights between rows: W for differences along the rows, and Dᵀ·W·D for those across."""
     along, across = (_inverse_gram(np.diff(picture, axis=axis), noise) for axis in (1, 0))
     return along, _undiff(_undiff(across).T)
 
@@ -64,7 +63,7 @@ def _inverse_gram(matrix: Array, noise: float) -> Array:
 
 
 def _undiff(differences: Array) -> Array:
-    """The transpose of taking differences down the first axis."""
+    """Applies Dᵀ, where D takes differences down the first axis."""
     result = np.zeros_like(differences, shape=(len(differences) + 1, differences.shape[1]))
     result[1:] = differences
     result[:-1] -= differences

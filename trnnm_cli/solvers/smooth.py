@@ -1,4 +1,4 @@
-"""The smooth fill: the surface of least bending through the known samples.
+"""Fills gaps with the surface of least bending through the known samples.
 
 With L the Laplacian of a frame and T the second difference in time, it minimises
 xᵀ[(I + μT)(L² + τL) + λT]x. The couplings μ and λ follow how alike neighbouring frames are.
@@ -10,8 +10,7 @@ from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.compiled import kernel
 from trnnm_cli.solvers.conjugate_gradients import conjugate_gradients, scaling
 
-TENSION = 0.1
-"""τ: it keeps wide holes from overshooting."""
+TENSION = 0.1  # τ, which keeps wide holes from overshooting
 _CG_ITERATIONS = 20
 _CORRELATIONS = (0.2, 0.85)  # beyond these the couplings would slow the descent and add little
 
@@ -19,7 +18,7 @@ _CORRELATIONS = (0.2, 0.85)  # beyond these the couplings would slow the descent
 def smooth_fill(
     samples: Array, missing: Mask, tension: float = TENSION, iterations: int = _CG_ITERATIONS
 ) -> Array:
-    """A float32 copy of (frames, height, width, channels) samples with the missing ones filled."""
+    """Returns a float32 copy of (frames, height, width, channels) samples with the missing ones filled."""
     missing = np.broadcast_to(missing, samples.shape)
     filled = np.empty(samples.shape, np.float32)
     for channel in range(samples.shape[-1]):
@@ -30,7 +29,7 @@ def smooth_fill(
 def fill_channel(
     samples: Array, missing: Mask, tension: float = TENSION, iterations: int = _CG_ITERATIONS
 ) -> Array:
-    """The same for one channel, as (frames, height, width)."""
+    """Does what `smooth_fill` does, for one channel of (frames, height, width)."""
     filled = np.where(missing, 0, samples).astype(np.float32, order="C")
     if not missing.any():
         return filled
@@ -41,29 +40,29 @@ def fill_channel(
 
 
 def _near(missing: Mask) -> tuple[slice, ...]:
-    """The box round the gaps, wide enough for the coarse levels too. Nothing beyond it bears on the fill."""
+    """Returns a box round the gaps that is wide enough for the coarse levels. Nothing beyond it matters."""
     lines = np.flatnonzero(missing.any((0, 2))), np.flatnonzero(missing.any((0, 1)))
     margin = 2 * min(hit[-1] - hit[0] + 1 for hit in lines)
     return slice(None), *(slice(max(hit[0] - margin, 0), hit[-1] + 1 + margin) for hit in lines)
 
 
 def _couplings(values: Array, known: Mask) -> tuple[float, float]:
-    """μ and λ, from the known samples."""
+    """Estimates μ and λ from the known samples."""
     if (known == known[0]).all():
         return 0.0, 0.0  # with the same gaps in every frame, the neighbours know nothing more
     least, most = _CORRELATIONS
-    # Detail that lasts can be taken from other frames.
+    # Detail that persists can be taken from other frames.
     lasting = [_correlation(values, known, axis, 0) for axis in (1, 2)]
-    likeness = np.clip(np.mean([value for value in lasting if value is not None] or most), 0, most)
+    persistence = np.clip(np.mean([value for value in lasting if value is not None] or most), 0, most)
     # A change between frames can be spread into a gap only as far as it is smooth.
     smooth = [_correlation(values, known, 0, axis) for axis in (1, 2)]
-    evenness = max(min((value for value in smooth if value is not None), default=least), least)
-    coupling = likeness / (1 - likeness) ** 2
-    return coupling, 1e-3 + coupling * ((1 - evenness) / evenness) ** 2
+    smoothness = max(min((value for value in smooth if value is not None), default=least), least)
+    coupling = persistence / (1 - persistence) ** 2
+    return coupling, 1e-3 + coupling * ((1 - smoothness) / smoothness) ** 2
 
 
 def _correlation(values: Array, known: Mask, step_axis: int, lag_axis: int) -> float | None:
-    """Of known differences along one axis with their neighbours along another; None if there are none."""
+    """Correlates known differences along `step_axis` with the next along `lag_axis`, if there are any."""
 
     def pair(array: Array, axis: int) -> tuple[Array, Array]:
         before = (slice(None),) * axis

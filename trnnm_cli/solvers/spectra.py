@@ -1,4 +1,4 @@
-"""Gaussian models across bands. Where gaps differ between bands, a pixel's other bands say the most.
+"""Predicts a pixel's missing bands from its known ones, with Gaussian models across the bands.
 
 Samples are float32 (bands, frames, height, width), and the mask of missing ones has that shape.
 """
@@ -16,16 +16,25 @@ _RIDGES = np.geomspace(1e-2, 1e-7, 20)  # of each band's variance, in each round
 _STEPS = 8, 24  # of conjugate gradients: in each round of the fit, and for all pixels after it
 _AMPLE = 40  # known bands, with which a pixel needs no neighbours for a start
 _NEIGHBOURHOOD = 1.0  # pixels
-_RINGS = (0.015, 0.03, 0.06, 0.12, 0.25, 0.45, 0.7, 0.95)  # of frequency, as shares of Nyquist's
+_RINGS = (
+    0.015,
+    0.03,
+    0.06,
+    0.12,
+    0.25,
+    0.45,
+    0.7,
+    0.95,
+)  # bounds of the rings of frequency, as shares of Nyquist's
 _SECTORS = (0.05, np.pi / 4, np.pi / 2 - 0.05)  # radians; the narrow ones hold a line sensor's stripes
-_PRIOR = 12  # coefficients for each band: the weight of the wider class that a covariance leans on
-_LAG = 3  # pixels; in shorter steps, noise hides what bands share
-_RELATED = 0.25  # a correlation below this is worth less than it costs the patch groups
-_FEWEST_STEPS = 200  # to tell such a correlation from none
+_PRIOR = 12  # the weight of the wider group in each covariance, in coefficients per band
+_LAG = 3  # pixels over which differences are taken; over fewer, noise hides what the bands share
+_RELATED = 0.25  # a lower correlation between bands gains less than it costs the patch groups
+_FEWEST_STEPS = 200  # differences that are needed to tell such a correlation from none
 
 
 def related_bands(samples: Array, missing: Mask) -> list[Array]:
-    """The bands' indices, in sets whose known details have nothing in common with those of the others."""
+    """Splits the bands' indices into sets whose known detail is uncorrelated with that of the other sets."""
     products, squares, counts = np.zeros((3, len(samples), len(samples)))
     for ahead, behind in (
         (np.s_[..., _LAG:, :], np.s_[..., :-_LAG, :]),
@@ -43,25 +52,25 @@ def related_bands(samples: Array, missing: Mask) -> list[Array]:
 
 
 def fill_from_bands(samples: Array, missing: Mask) -> Array:
-    """Refills a smooth fill's gaps in place. Returns the doubt: the covariance of the errors to expect."""
-    doubt = _regress(samples, missing)
+    """Improves a smooth fill in place from the other bands. Returns the covariance of the expected errors."""
+    error_covariance = _regress(samples, missing)
     known_counts = np.count_nonzero(~missing, 0)
     if known_counts[known_counts > 0].min() >= _AMPLE:
-        return doubt
-    errors = doubt.diagonal() / np.maximum(missing.mean((1, 2, 3)), 1 / _FITTED)
-    # Bands that are lost together err together, so at first each distrusts the others' fills.
-    _join_seams(samples, missing, np.diag(errors))
-    # A pixel with few known bands needs its neighbours, so the same again for what sets it off from them.
+        return error_covariance
+    errors = error_covariance.diagonal() / np.maximum(missing.mean((1, 2, 3)), 1 / _FITTED)
+    # Bands that are lost together have correlated errors, so at first their fills get little weight.
+    _fill_residuals(samples, missing, np.diag(errors))
+    # A pixel with few known bands needs its neighbours, so the regression is repeated on the local detail.
     around = ndimage.gaussian_filter(samples, _NEIGHBOURHOOD, axes=(2, 3))
     samples -= around
-    doubt = _regress(samples, missing)
+    error_covariance = _regress(samples, missing)
     samples += around
-    _join_seams(samples, missing, doubt)
-    return doubt
+    _fill_residuals(samples, missing, error_covariance)
+    return error_covariance
 
 
 def _regress(samples: Array, missing: Mask) -> Array:
-    """Each pixel's missing bands from its known ones, under one Gaussian that stochastic EM fits.
+    """Predicts each pixel's missing bands from its known ones, under one Gaussian fitted by stochastic EM.
 
     Expected values vary less than true ones. Random draws of their errors make up the difference, which
     spares inverting a matrix for each pattern of gaps.
@@ -87,7 +96,7 @@ def _regress(samples: Array, missing: Mask) -> Array:
 
 
 def _expected(x: Array, free: Mask, precision: Array, steps: int) -> Array:
-    """Lowers each column's xᵀ·precision·x over its free entries, by conjugate gradients of its own."""
+    """Minimises xᵀ·precision·x over the free entries of each column separately, by conjugate gradients."""
     balance, tiny = free / precision.diagonal()[:, None], np.float32(1e-12)
     gradient = precision @ x
     direction = gradient * balance
@@ -103,10 +112,10 @@ def _expected(x: Array, free: Mask, precision: Array, steps: int) -> Array:
     return x
 
 
-def _join_seams(samples: Array, missing: Mask, doubt: Array) -> None:
-    """Gives each band's gaps the detail that the other bands predict, on a smooth fill of the rest."""
+def _fill_residuals(samples: Array, missing: Mask, error_covariance: Array) -> None:
+    """Fills each band with the other bands' prediction plus a smooth fill of that prediction's residual."""
     steps = sum(gram(np.diff(samples, axis=axis, prepend=samples.take([0], axis))) for axis in (2, 3))
-    precision = np.linalg.inv(with_ridge(steps / 2 + doubt))
+    precision = np.linalg.inv(with_ridge(steps / 2 + error_covariance))
     slopes = (np.eye(len(samples)) - precision / precision.diagonal()[:, None]).astype(np.float32)
     for band, unknown, slope in zip(samples, missing, slopes, strict=True):
         if unknown.any():
@@ -115,10 +124,10 @@ def _join_seams(samples: Array, missing: Mask, doubt: Array) -> None:
 
 
 class Frequencies:
-    """The cosine transform's coefficients, sorted into rings of frequency and sectors of direction."""
+    """Sorts the cosine transform's coefficients into rings of frequency and sectors of direction."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        """For bands of (frames, height, width)."""
+        """Takes the (frames, height, width) of one band."""
         down, across = np.ix_(*(np.arange(size) / size for size in shape[1:]))
         rings, sectors = np.digitize(np.hypot(down, across), _RINGS), len(_SECTORS) + 1
         classes = np.broadcast_to(rings * sectors + np.digitize(np.arctan2(down, across), _SECTORS), shape)
@@ -129,9 +138,10 @@ class Frequencies:
         self._rings = [spans[first : first + sectors] for first in range(0, len(spans), sectors)]
 
     def covariances(self, samples: Array) -> Iterator[tuple[slice, Array]]:
-        """Each sector's coefficients, and their covariance across bands.
+        """Yields each sector's span of coefficients, and their covariance across bands.
 
-        Few coefficients cannot fix one, so a sector leans on its ring, and a ring on the next higher.
+        A few coefficients give a poor estimate. So each sector's covariance is shrunk towards its ring's, and
+        each ring's towards that of the next higher ring.
         """
         spectrum, prior = self.transform(samples), _PRIOR * len(samples)
         wider = None
@@ -153,7 +163,7 @@ class Frequencies:
         return spectrum.reshape(len(samples), -1).take(self._order, 1)
 
     def weigh(self, samples: Array, precisions: list[tuple[slice, Array]]) -> Array:
-        """The samples with each sector's coefficients multiplied by its matrix."""
+        """Returns the samples with each sector's coefficients multiplied by that sector's matrix."""
         from scipy import fft
 
         spectrum = self.transform(samples)
@@ -165,14 +175,14 @@ class Frequencies:
 
 
 def gram(samples: Array) -> Array:
-    """The mean product of each pair of bands, in float64."""
+    """Returns the mean product of each pair of bands, in float64."""
     flat = samples.reshape(len(samples), -1).astype(np.float64)
     products: Array = flat @ flat.T / flat.shape[1]
     return products
 
 
 def with_ridge(covariance: Array, share: float = 1e-6) -> Array:
-    """Safe to invert, even where a band is flat or repeats another."""
+    """Adds to the diagonal, so that the covariance can be inverted even if a band is flat or repeated."""
     variances = covariance.diagonal()
     result: Array = covariance + np.diag(share * variances + 1e-9 * variances.mean() + 1e-14)
     return result

@@ -1,7 +1,8 @@
-"""FBCP (Zhao, Zhang and Cichocki, "Bayesian CP factorization of incomplete tensors with automatic
-rank determination").
+"""Completes a tensor by FBCP, a Bayesian CP factorisation that finds its own rank.
 
-Variational Bayes for a CP model with Gaussian noise of precision τ. Component r of every factor has
+Zhao, Zhang and Cichocki, "Bayesian CP factorization of incomplete tensors with automatic rank determination".
+
+Variational Bayes fits a CP model with Gaussian noise of precision τ. Component r of every factor has
 the prior precision λ_r; where the data do not support it, λ_r grows and the component is dropped.
 """
 
@@ -17,8 +18,7 @@ from trnnm_cli.solvers.completion import Problem, Solution, left_singular_pairs,
 from trnnm_cli.solvers.ring.trnnm import unfold
 
 MAX_DEFAULT_RANK = 80
-VAGUE = 1e-6
-"""The shape and rate of the Gamma priors on τ and λ."""
+VAGUE = 1e-6  # the shape and rate of the Gamma priors on τ and λ
 FIRST_NOISE_PRECISION = 10.0
 MAX_PRECISION_GROWTH = 1.05
 """On clean data τ would otherwise soar, and freeze redundant components before they can merge."""
@@ -29,13 +29,11 @@ BLOCK_ENTRIES = 2**22
 
 @dataclass
 class _Factor:
-    """The posterior of one factor matrix. Rows whose slices have the same gaps form a group."""
+    """Holds the posterior of one factor matrix. Rows whose slices have the same gaps form a group."""
 
     mean: Array
-    groups: Array
-    """The group of each row. The rows of a group have the same covariance."""
-    moments: Array
-    """(groups, rank, rank): E[a aᵀ], summed over the rows a of each group."""
+    groups: Array  # the group of each row; the rows of a group have the same covariance
+    moments: Array  # (groups, rank, rank): E[a aᵀ], summed over the rows a of each group
 
     def update(self, data_term: Array, grams: Array, noise_precision: float, precisions: Array) -> None:
         covariances = np.linalg.inv(noise_precision * grams + np.diag(precisions))
@@ -50,7 +48,7 @@ class _Factor:
 
 
 def defaults(shape: tuple[int, ...]) -> dict[str, Any]:
-    """The rank to start from: no tensor's is above its size over its longest mode."""
+    """Returns the rank to start from. No tensor's rank exceeds its size divided by its longest mode."""
     return {"rank": min(math.prod(shape) // max(shape), 2 * max(shape), MAX_DEFAULT_RANK)}
 
 
@@ -84,7 +82,7 @@ def solve(problem: Problem, rank: int) -> Solution:
 
 
 def _distinct_slices(known: Mask) -> tuple[Array, list[Array]]:
-    """The mask without its repeated slices, and for each mode the place of every slice in it.
+    """Returns the mask without repeated slices and, for each mode, the index of every slice in it.
 
     Stripes leave very few distinct slices, which takes most of the work out of the covariances.
     """
@@ -98,7 +96,7 @@ def _distinct_slices(known: Mask) -> tuple[Array, list[Array]]:
 
 
 def _first_factors(tensor: Array, groups: Sequence[Array], rank: int) -> list[_Factor]:
-    """Leading singular vectors of each unfolding, and random ones where those run out."""
+    """Starts from the leading singular vectors of each unfolding, and random ones where those run out."""
     random = np.random.default_rng(0)
     length = (squared_norm(tensor) / rank) ** (0.5 / tensor.ndim)
     factors = []
@@ -113,7 +111,7 @@ def _first_factors(tensor: Array, groups: Sequence[Array], rank: int) -> list[_F
 
 
 def _drop_negligible(factors: Sequence[_Factor]) -> int:
-    """Returns the rank that is left."""
+    """Drops the components that have vanished, and returns the rank that is left."""
     powers = np.prod([np.mean(factor.mean**2, axis=0) for factor in factors], axis=0)
     alive = powers > NEGLIGIBLE**2
     if not alive.all():
@@ -123,7 +121,7 @@ def _drop_negligible(factors: Sequence[_Factor]) -> int:
 
 
 def _contract(tensor: Array, matrices: Sequence[Array], k: int) -> Array:
-    """The unfolding along mode `k` times the Khatri-Rao product of the other modes' matrices."""
+    """Multiplies the unfolding along mode `k` by the Khatri-Rao product of the other modes' matrices."""
     # The longest mode goes first, in one matrix product, and leaves the least for the others.
     *rest, longest = sorted(set(range(tensor.ndim)) - {k}, key=lambda mode: tensor.shape[mode])
     flat = tensor.transpose(k, *rest, longest).reshape(-1, tensor.shape[longest])

@@ -1,6 +1,7 @@
-"""HaLRTC (Liu, Musialski, Wonka and Ye, "Tensor completion for estimating missing values in visual data").
+"""Completes a tensor by HaLRTC, which minimises the nuclear norms of the mode unfoldings.
 
-It minimises the nuclear norms of the mode unfoldings, which is the ring's norm with d = 1.
+Liu, Musialski, Wonka and Ye, "Tensor completion for estimating missing values in visual data". Its objective
+is the tensor-ring nuclear norm with d = 1.
 """
 
 from collections.abc import Sequence

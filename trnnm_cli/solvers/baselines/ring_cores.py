@@ -1,4 +1,4 @@
-"""The model that TR-ALS, TRLRF and TR-WOPT fit: X(i_1, …, i_N) = trace(G_1[i_1] ⋯ G_N[i_N]).
+"""Evaluates the model that TR-ALS, TRLRF and TR-WOPT fit: X(i_1, …, i_N) = trace(G_1[i_1] ⋯ G_N[i_N]).
 
 Core G_k is stored as (size of mode k, rank, rank). With A_k for it as a matrix of rank² columns, and B_k
 for the product of the other cores, the unfolding of X along mode k is A_k B_kᵀ.
@@ -17,13 +17,13 @@ from trnnm_cli.solvers.completion import relative, squared_norm
 MAX_DEFAULT_RANK = 10
 ENTRIES_PER_PARAMETER = 40
 FULL_SCALE = 5.0
-"""In spreads: about a photo's range, which is 1 in the sources of TRLRF and TR-WOPT."""
+"""A photo spans about this many standard deviations. The papers on TRLRF and TR-WOPT scale that to 1."""
 FIRST_SWEEPS = 10
 RIDGE = 0.01
 
 
 def defaults(shape: tuple[int, ...]) -> dict[str, Any]:
-    """A rank as high as the tensor's size supports. It is 1 only where 2 has more parameters than entries."""
+    """Returns the highest rank that the size supports. It is 1 only if 2 has more parameters than entries."""
     most_squared = math.prod(shape) // sum(shape)
     supported = math.isqrt(most_squared // ENTRIES_PER_PARAMETER)
     return {"rank": min(max(supported, 2), MAX_DEFAULT_RANK) if most_squared >= 2**2 else 1}
@@ -35,7 +35,7 @@ def random_cores(shape: tuple[int, ...], rank: int, deviation: float) -> list[Ar
 
 
 def fitted_cores(tensor: Array, rank: int) -> list[Array]:
-    """A rough fit to all entries, by alternating least squares from random cores."""
+    """Fits cores roughly to all entries, by alternating least squares from a random start."""
     level = relative(squared_norm(tensor), tensor.size)
     cores = random_cores(tensor.shape, rank, level ** (1 / tensor.ndim) / math.sqrt(rank))
     for _ in range(FIRST_SWEEPS if level else 0):
@@ -49,19 +49,19 @@ def fitted_cores(tensor: Array, rank: int) -> list[Array]:
 
 
 def solve_core(system: Array, target: Array) -> Array:
-    """The core whose matrix A has A `system` = `target`."""
+    """Returns the core whose matrix A solves A · `system` = `target`."""
     return np.linalg.solve(system, target.reshape(len(target), -1).T).T.reshape(target.shape)
 
 
 def join(left: Array, right: Array) -> Array:
-    """Every product left[i] @ right[j], with i running fastest."""
+    """Returns every product left[i] @ right[j], with i running fastest."""
     rank = left.shape[1]
     products: Array = left.reshape(-1, rank) @ right
     return products.reshape(-1, rank, rank)
 
 
 def full(cores: Sequence[Array]) -> Array:
-    """The tensor, column-major."""
+    """Returns the tensor that the cores represent, column-major."""
     cut = _middle(cores)
     left, right = reduce(join, cores[:cut]), reduce(join, cores[cut:])
     transposed: Array = right.mT.reshape(len(right), -1) @ left.reshape(len(left), -1).T
@@ -69,7 +69,7 @@ def full(cores: Sequence[Array]) -> Array:
 
 
 def contractions(tensor: Array, cores: Sequence[Array]) -> Iterator[Array]:
-    """For each k in turn, the unfolding of `tensor` times B_k, shaped like core k.
+    """Yields, for each k in turn, the unfolding of `tensor` times B_k, shaped like core k.
 
     The caller may replace core k before it asks for the next. The ring is halved again and again, so that
     no B_k is formed and the tensor is read only twice.
@@ -81,7 +81,7 @@ def contractions(tensor: Array, cores: Sequence[Array]) -> Iterator[Array]:
 
 
 def gram(cores: Sequence[Array], k: int) -> Array:
-    """B_kᵀ B_k, from the sums Σ_i G[i] ⊗ G[i] of the other cores."""
+    """Computes B_kᵀ B_k from the sums Σ_i G[i] ⊗ G[i] of the other cores."""
     rank = cores[k].shape[1]
     sums = (np.tensordot(core, core, (0, 0)).transpose(0, 2, 1, 3) for core in (*cores[k + 1 :], *cores[:k]))
     product: Array = reduce(np.matmul, (one.reshape(rank**2, -1) for one in sums))
@@ -89,7 +89,7 @@ def gram(cores: Sequence[Array], k: int) -> Array:
 
 
 def _within(outer: Array, cores: Sequence[Array], first: int, end: int) -> Iterator[Array]:
-    """`outer` is the tensor contracted with all cores but those from `first` to `end`."""
+    """Yields the contractions for cores `first` to `end`. `outer` is already contracted with all others."""
     if end - first == 1:
         yield outer
         return
@@ -102,6 +102,6 @@ def _within(outer: Array, cores: Sequence[Array], first: int, end: int) -> Itera
 
 
 def _middle(cores: Sequence[Array]) -> int:
-    """The cut that leaves the two products shortest."""
+    """Returns the place to cut the list of cores that leaves the two products smallest."""
     sizes = [len(core) for core in cores]
     return min(range(1, len(sizes)), key=lambda cut: math.prod(sizes[:cut]) + math.prod(sizes[cut:]))

@@ -1,9 +1,11 @@
-"""SiLRTC-TT (Bengua, Phien, Tuan and Do, "Efficient tensor completion for color image and video
-recovery: low-rank tensor train").
+"""Completes a tensor by SiLRTC-TT, which lowers the ranks of a tensor train.
+
+Bengua, Phien, Tuan and Do, "Efficient tensor completion for color image and video recovery: low-rank tensor
+train".
 
 It minimises Σ α_k ‖M_k‖* + (f α_k / 2) ‖X[k] − M_k‖², where the first k modes index the rows of
 X[k], by turns: M_k is X[k] shrunk by 1/f, and X the α-weighted mean of the M_k where missing.
-The source leaves f to be tuned. Here it rises in stages, and the steps have momentum.
+The paper leaves f to be tuned. Here it rises in stages, and the steps have momentum.
 """
 
 import math
@@ -15,15 +17,14 @@ import numpy as np
 from trnnm_cli.solvers.completion import Problem, Solution, relative, squared_norm
 from trnnm_cli.solvers.ring.trnnm_accelerated import threshold_unfolding
 
-FIRST_THRESHOLD = 0.1
-"""1/f in the first stage, as a share of the norm of a tensor whose entries are all 1."""
+FIRST_THRESHOLD = 0.1  # 1/f in the first stage, as a share of the norm of a tensor of ones
 STAGE_FACTOR = 4.0
 STAGE_SETTLED = 0.005
 """A stage ends when a step is this small beside what the shrinkage takes away."""
 
 
 def defaults(shape: tuple[int, ...]) -> dict[str, Any]:
-    """The source's α: in proportion to the shorter side of each unfolding."""
+    """Returns the paper's α, which is proportional to the shorter side of each unfolding."""
     sides = [min(math.prod(shape[:k]), math.prod(shape[k:])) for k in range(1, len(shape))]
     return {"alpha": tuple(side / sum(sides) for side in sides)}
 

@@ -1,6 +1,7 @@
-"""TR-ALS (Wang, Aggarwal and Aeron, "Efficient low rank tensor ring completion").
+"""Completes a tensor by TR-ALS, which fits the cores of a tensor ring by alternating least squares.
 
-In turn, each matrix G_k[i] of a ring's cores is fitted to the known entries of its slice.
+Wang, Aggarwal and Aeron, "Efficient low rank tensor ring completion". In turn, each matrix G_k[i] of the
+cores is fitted to the known entries of its slice.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,9 +16,9 @@ from trnnm_cli.solvers.ring.trnnm import unfold
 
 BLOCK_ROWS = 4096
 DAMPING = 1e-5
-"""A pull towards the last core, which keeps slices with too few known entries solvable."""
+"""Pulls each core towards its last value, which keeps slices with too few known entries solvable."""
 PADDING_NOISE = 0.01
-"""As a share of a core's entries. The source's noise is N(0, 1), which drowns most of the train."""
+"""Is relative to a core's entries. The paper's noise is N(0, 1), which drowns most of the tensor train."""
 SINGLE_PRECISION_TOL = 1e-3
 """Tighter tolerances need double precision."""
 
@@ -40,7 +41,7 @@ def solve(problem: Problem, rank: int) -> Solution:
 
 
 def _train_approximation(tensor: Array, rank: int, *, as_published: bool) -> list[Array]:
-    """The source's start: a tensor train from successive SVDs, padded to a ring with noise."""
+    """Returns the paper's start: a tensor train from successive SVDs, padded to a ring with noise."""
     random = np.random.default_rng(0)
     cores = []
     rest = tensor.reshape(1, -1, order="F")
@@ -57,7 +58,7 @@ def _train_approximation(tensor: Array, rank: int, *, as_published: bool) -> lis
 
 
 def _fit_core(core: Array, others: Sequence[Array], data: Array, known: Mask) -> Array:
-    """The least-squares core, given the other cores in ring order and this mode's unfolding."""
+    """Returns the least-squares core, given the other cores in ring order and this mode's unfolding."""
     size, rank, _ = core.shape
     grams = np.zeros((size, rank**2, rank**2))
     targets = np.zeros((size, rank**2))
@@ -73,7 +74,7 @@ def _fit_core(core: Array, others: Sequence[Array], data: Array, known: Mask) ->
 
 
 def _subchain_blocks(cores: Sequence[Array]) -> Iterator[tuple[slice, Array]]:
-    """The products of `cores`, a flattened matrix to a row, in blocks that stay in the cache."""
+    """Yields the products of `cores`, with one flattened matrix per row, in blocks that fit the cache."""
     rank = cores[0].shape[1]
     head = tail = np.eye(rank, dtype=cores[0].dtype)[None]
     for core in cores:

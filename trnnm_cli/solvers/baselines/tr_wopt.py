@@ -1,6 +1,7 @@
-"""TR-WOPT (Yuan et al., "Higher-dimension tensor completion via low-rank tensor ring decomposition").
+"""Completes a tensor by TR-WOPT, which fits all cores of a tensor ring at once.
 
-L-BFGS lowers the ring's squared error on the known entries, over all cores at once and with no penalty.
+Yuan et al., "Higher-dimension tensor completion via low-rank tensor ring decomposition". L-BFGS lowers the
+squared error on the known entries, with no penalty.
 """
 
 import numpy as np
@@ -11,12 +12,11 @@ from trnnm_cli.solvers.baselines import ring_cores
 from trnnm_cli.solvers.baselines.ring_cores import FULL_SCALE, contractions, fitted_cores, full, random_cores
 from trnnm_cli.solvers.completion import Problem, Solution, relative, squared_norm
 
-# The source's settings.
+# These are the authors' settings.
 FIRST_DEVIATION = 0.08
 MEMORY = 5
 
-OUT_OF_STEPS = 1
-"""SciPy's status."""
+OUT_OF_STEPS = 1  # SciPy's status at the limit of iterations
 
 defaults = ring_cores.defaults
 
@@ -53,5 +53,5 @@ def solve(problem: Problem, rank: int) -> Solution:
         options=options,
     )
     problem.progress(1.0)
-    # It also ends where no step lowers the error any more.
+    # L-BFGS also ends where no step lowers the error any more.
     return Solution(FULL_SCALE * full(cores_in(result.x)), steps, result.status != OUT_OF_STEPS)

@@ -1,8 +1,10 @@
-"""TRLRF (Yuan, Li, Mandic, Cao and Zhao, "Tensor ring decomposition with rank minimization on latent space").
+"""Completes a tensor by TRLRF, which fits a tensor ring whose cores have low rank.
+
+Yuan, Li, Mandic, Cao and Zhao, "Tensor ring decomposition with rank minimization on latent space".
 
     minimise Σ_k Σ_j ‖unfolding j of G_k‖* + (λ/2) ‖X − ring(G)‖²   subject to   X_Ω = T_Ω
 
-ADMM, with a copy M and a multiplier Y for each of a core's three unfoldings. The norms let a ring of too
+ADMM keeps a copy M and a multiplier Y for each of a core's three unfoldings. The norms let a ring of too
 high a rank shed what it does not need.
 """
 
@@ -21,7 +23,7 @@ from trnnm_cli.solvers.baselines.ring_cores import (
 from trnnm_cli.solvers.completion import Problem, Solution, relative, squared_norm
 from trnnm_cli.solvers.ring.trnnm_accelerated import threshold_unfolding
 
-# The settings of the source's demo.
+# These are the settings of the authors' demo.
 LAMBDA = 5.0
 FIRST_MU, MU_GROWTH, LAST_MU = 1.0, 1.1, 100.0
 CLOSE_FIT = 0.04
@@ -33,7 +35,7 @@ defaults = ring_cores.defaults
 
 def solve(problem: Problem, rank: int) -> Solution:
     X = model = T = problem.start / FULL_SCALE
-    if problem.guess == "zero":  # the source's first round sees only noise
+    if problem.guess == "zero":  # in the authors' program, the first round sees only noise
         X, cores = np.random.default_rng(1).random(T.shape), random_cores(T.shape, rank, 1.0)
         M = [np.zeros((3, *G.shape)) for G in cores]
         Y = [np.stack([np.sign(G)] * 3) for G in cores]
@@ -50,9 +52,8 @@ def solve(problem: Problem, rank: int) -> Solution:
             Y[k] += mu * (M[k] - G)
         previous, model = model, full(cores)
         X = np.where(problem.missing, model, T)
-        if problem.has_converged(
-            iteration, FULL_SCALE * relative(squared_norm(model - previous), model.size)
-        ):
+        change = FULL_SCALE * relative(squared_norm(model - previous), model.size)
+        if problem.has_converged(iteration, change):
             return Solution(FULL_SCALE * model, iteration, True)
         misfit = relative(squared_norm(X - model), int(np.count_nonzero(~problem.missing)))
         lam = LAMBDA * CLOSE_FIT / float(np.clip(misfit, EXACT_FIT, CLOSE_FIT))

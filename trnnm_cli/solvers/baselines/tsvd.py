@@ -1,7 +1,7 @@
-"""The tensor nuclear norm of the t-SVD (Zhang and Aeron, "Exact tensor completion using t-SVD").
+"""Completes a tensor by minimising the tensor nuclear norm of the t-SVD.
 
-It is the sum of the nuclear norms of the frontal slices, after a Fourier transform along every
-mode from the third on.
+Zhang and Aeron, "Exact tensor completion using t-SVD". That norm is the sum of the nuclear norms of the
+frontal slices, after a Fourier transform along every mode from the third on.
 """
 
 import math
@@ -20,7 +20,7 @@ def defaults(shape: tuple[int, ...]) -> dict[str, Any]:
 
 
 def solve(problem: Problem, rho: float | None) -> Solution:
-    """The norm is weighted so that ADMM thresholds the unnormalised transform by 1/ρ."""
+    """Runs ADMM, with the norm weighted so that the unnormalised transform is thresholded by 1/ρ."""
     alpha = 1 / math.sqrt(math.prod(problem.start.shape[2:]))
     if rho is None:
         return admm(problem, [Term(_threshold_fourier_slices, alpha)])

@@ -1,4 +1,4 @@
-"""Pictures and clips as tensors of high order. Sizes that do not factor well are padded."""
+"""Reshapes pictures and clips to tensors of high order. Sizes that do not factor well are padded."""
 
 import math
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ LONGEST_UNSPLIT = 8
 
 @dataclass(frozen=True)
 class Reshaping:
-    """How (frames, height, width, channels) samples lie in a tensor.
+    """Maps (frames, height, width, channels) samples to a tensor and back.
 
     As in the paper, they are ordered height, width, channels, frames and reshaped column-major.
     """
@@ -36,12 +36,12 @@ class Reshaping:
 
 
 def plain_reshaping(samples: Shape) -> Reshaping:
-    """A mode for each axis that is longer than 1."""
+    """Gives the tensor one mode for each axis that is longer than 1."""
     return Reshaping(samples, samples, _modes(*samples[1:], samples[0]))
 
 
 def ring_reshaping(samples: Shape) -> Reshaping:
-    """The paper's reshaping, for any size: a picture's axes in modes near 4, a clip's in two each."""
+    """Generalises the paper's reshaping: a picture's axes split into modes near 4, a clip's into two each."""
     frames, height, width, channels = samples
     split = _small_factors if frames == 1 else _two_factors
     times, rows, columns = (split(_factorable(size)) for size in (frames, height, width))
@@ -50,13 +50,13 @@ def ring_reshaping(samples: Shape) -> Reshaping:
 
 
 def _modes(*sizes: int) -> Shape:
-    """The sizes above 1, but two at least: a vector is a matrix of one column."""
+    """Drops the sizes of 1 but keeps two modes at least, so that a vector becomes a matrix of one column."""
     modes = tuple(size for size in sizes if size > 1)
     return modes + (1,) * (2 - len(modes))
 
 
 def _factorable(size: int) -> int:
-    """The first size from this one on that has no prime factor above 7."""
+    """Returns the first size from this one on that has no prime factor above 7."""
     return next(n for n in count(size) if pow(2 * 3 * 5 * 7, n.bit_length(), n) == 0)
 
 

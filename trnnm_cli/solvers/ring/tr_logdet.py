@@ -1,5 +1,7 @@
-"""The ring with a log-determinant penalty (Ding, Huang, Zhao and Ma, "Tensor completion via nonconvex tensor
-ring rank minimization with guaranteed convergence").
+"""Completes a tensor with a log-determinant penalty on its ring unfoldings.
+
+Ding, Huang, Zhao and Ma, "Tensor completion via nonconvex tensor ring rank minimization with guaranteed
+convergence".
 
     minimise Σ_k Σ_i log(σ_i(X<k,d>) + ε)   subject to   X_Ω = T_Ω
 
@@ -19,16 +21,16 @@ from trnnm_cli.solvers.completion import Problem, Solution, map_singular_values,
 from trnnm_cli.solvers.ring.trnnm import fold, unfold
 
 EPSILON = 1e-3
-"""ε over √t, where t = 1/ρ. It falls with t, so that the shrinkage keeps its shape."""
+"""Is ε / √t, where t = 1/ρ. So ε falls with t, and the shrinkage keeps its shape."""
 JUMP = 4.0692
-"""The threshold over √t: with that ε, 0 is the better of the two local minima below it."""
+"""Is the threshold / √t. With that ε, 0 is the better of the two local minima below the threshold."""
 FIRST_THRESHOLD = 0.5
-"""From a constant, as a share of the tensor's norm: the pattern of the gaps must fall below it."""
+"""From a constant, the first threshold is this share of the tensor's norm, above the gaps' own pattern."""
 FILL_NOISE = 0.3
-"""From a fill, the first threshold is what clears noise of this many spreads. More would undo the fill."""
+"""From a fill, the first threshold clears noise of this many standard deviations. More would undo it."""
 ROUGH_TOL = 1e-2
 ROUGH_GROWTH, FINE_GROWTH = 1.2, 1.07
-"""Of ρ, at each step. A tighter tolerance asks for an exact tensor, which haste can freeze half recovered."""
+"""ρ grows by these factors per step. A tight tolerance gets the smaller, or X may freeze half recovered."""
 
 
 def defaults(shape: tuple[int, ...]) -> dict[str, Any]:
@@ -43,7 +45,7 @@ def solve(problem: Problem, d: int) -> Solution:
     else:
         threshold = FIRST_THRESHOLD * math.sqrt(squared_norm(X))
     t = (threshold / JUMP) ** 2
-    # The multipliers over ρ. If d is half the order, half the unfoldings are transposes of the others.
+    # U holds the multipliers over ρ. If d is half the order, half the unfoldings transpose the others.
     U: list[Array] = [np.zeros_like(X) for _ in range(d if 2 * d == X.ndim else X.ndim)]
     for iteration in range(1, problem.max_iter + 1):
         if X.dtype == np.float32 and JUMP**2 * t < np.finfo(X.dtype).eps * squared_norm(X):
@@ -71,7 +73,7 @@ def _difference(X: Array, U_k: Array, k: int, d: int, t: float) -> Array:
 
 
 def shrink(S: Array, t: float) -> Array:
-    """The σ ≥ 0 that minimises t log(σ + ε) + (σ − S)² / 2: 0, or the larger root of its derivative."""
+    """Returns the σ ≥ 0 that minimises t log(σ + ε) + (σ − S)² / 2: 0, or its derivative's larger root."""
     epsilon = EPSILON * math.sqrt(t)
     root = (S - epsilon + np.sqrt(np.maximum((S + epsilon) ** 2 - 4 * t, 0))) / 2
     return np.where(JUMP * math.sqrt(t) < S, root, 0)

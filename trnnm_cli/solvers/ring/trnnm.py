@@ -1,4 +1,4 @@
-"""Tensor-ring nuclear norm minimisation, as printed. `--rho` runs this.
+"""Minimises the tensor-ring nuclear norm exactly as the paper prints it. `--rho` selects this.
 
 Jinshi Yu, Chao Li, Qibin Zhao and Guoxu Zhou, "Tensor-Ring Nuclear Norm Minimization and Application
 for Visual Data Completion", ICASSP 2019, https://arxiv.org/abs/1903.08888.
@@ -18,7 +18,7 @@ from trnnm_cli.solvers.completion import Problem, Solution, map_singular_values,
 
 
 def unfold(X: Array, k: int, d: int) -> Array:
-    """The circular unfolding X<k,d> (Definition 1): the `d` modes that end at `k` index the rows."""
+    """Returns the circular unfolding X<k,d> (Definition 1). The `d` modes that end at `k` index the rows."""
     first = (k - d + 1) % X.ndim
     rows = math.prod((X.shape * 2)[first : first + d])
     # Turning the ring is one matrix transposition, far quicker than permuting many small modes.
@@ -26,23 +26,23 @@ def unfold(X: Array, k: int, d: int) -> Array:
 
 
 def fold(A: Array, k: int, d: int, shape: tuple[int, ...]) -> Array:
-    """The tensor of `shape` whose unfolding X<k,d> is `A`."""
+    """Returns the tensor of `shape` whose unfolding X<k,d> is `A`."""
     first = (k - d + 1) % len(shape)
     return A.reshape(-1, math.prod(shape[:first]), order="F").T.ravel(order="F").reshape(shape, order="F")
 
 
 def ring_nuclear_norm(X: Array, d: int, alpha: Sequence[float]) -> float:
-    """The objective (Definition 2)."""
+    """Returns the objective (Definition 2)."""
     return float(sum(alpha[k] * np.linalg.norm(unfold(X, k, d), "nuc") for k in range(X.ndim)))
 
 
 def svt(A: Array, tau: float) -> Array:
-    """Singular value thresholding: D_τ(A) = U max(S − τI, 0) Vᴴ, where A = U S Vᴴ."""
+    """Thresholds the singular values: D_τ(A) = U max(S − τI, 0) Vᴴ, where A = U S Vᴴ."""
     return map_singular_values(A, lambda S: np.maximum(S - tau, 0))
 
 
 def algorithm_1(problem: Problem, d: int, alpha: Sequence[float], rho: float) -> Solution:
-    """ADMM with a copy M_k of X and a multiplier Y_k for each unfolding. The paper starts from zeros."""
+    """Runs ADMM with a copy M_k of X and a multiplier Y_k for each unfolding. The paper starts from zeros."""
     T, Omega, N = problem.start, ~problem.missing, problem.start.ndim
     X = T
     Y = [np.zeros_like(T) for _ in range(N)]

@@ -1,4 +1,4 @@
-"""The optimum of `trnnm.algorithm_1` in a twentieth of its iterations. This runs unless `--rho` is given.
+"""Reaches the optimum of `trnnm.algorithm_1` in a twentieth of its iterations. It runs without `--rho`.
 
 It differs from the printed algorithm in these ways:
 
@@ -20,8 +20,7 @@ from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.completion import DUAL_WEIGHT, Problem, Solution, relative, squared_norm
 from trnnm_cli.solvers.ring.trnnm import algorithm_1, fold, svt, unfold
 
-FIRST_THRESHOLD = 0.04
-"""α/ρ at the start, as a share of the norm of a tensor whose entries are all 1."""
+FIRST_THRESHOLD = 0.04  # α/ρ at the start, as a share of the norm of a tensor of ones
 RELAXATION = 1.7
 IMBALANCE = 3.0
 MAX_RHO_CHANGES = 30
@@ -29,12 +28,12 @@ MAX_RHO_CHANGES = 30
 SINGLE_NOISE = 6e-7
 """In single precision the residuals stall below this times (‖X‖ / threshold)²."""
 SINGLE_ITERATIONS = 60
-"""That bound is empirical, so a long solve goes on in double precision anyway."""
+"""That bound is empirical, so after this many iterations a solve continues in double precision anyway."""
 
 
 @dataclass(frozen=True)
 class Term:
-    """One norm of the objective, or `copies` equal ones."""
+    """Describes one norm of the objective, or `copies` equal ones."""
 
     prox: Callable[[Array, float], Array]
     """Takes a tensor and a threshold, and returns a new tensor."""
@@ -56,7 +55,7 @@ def solve(problem: Problem, d: int, alpha: Sequence[float], rho: float | None) -
 
 
 def threshold_unfolding(X: Array, tau: float, k: int, d: int) -> Array:
-    """The proximal operator of τ‖X<k,d>‖*."""
+    """Applies the proximal operator of τ‖X<k,d>‖*."""
     return fold(svt(unfold(X, k, d), tau), k, d, X.shape)
 
 
