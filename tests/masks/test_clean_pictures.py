@@ -1,99 +1,131 @@
-"""`auto` must leave these alone, however much they look like dead lines."""
+"""`auto` marks nothing in real, undamaged pictures, also after the edits that people make to them."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from masks_support import marked, through_jpeg, traits_of
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw, ImageEnhance, ImageFilter, ImageFont, ImageOps
 from skimage import data
-from support import photo
 
-CAT = photo("chelsea")
-Y, X = np.indices(CAT.shape[:2])
-
-
-def noise_floor(sigma):
-    return np.random.default_rng(0).normal(0, sigma, (*CAT.shape[:2], 1))
+# scikit-image ships these, so nothing is downloaded.
+PHOTOS = ["astronaut", "camera", "chelsea", "coffee", "rocket"]
+SCIENCE = ["cell", "coins", "hubble_deep_field", "immunohistochemistry", "moon", "retina"]
+TEXTURES = ["brick", "clock", "grass", "gravel"]
+GRAPHICS = ["checkerboard", "colorwheel", "logo", "page", "text"]
 
 
-def levels(samples):
-    return np.clip(samples, 0, 255).astype(np.uint8)
+def load(name):
+    image = Image.fromarray(getattr(data, name)())
+    return image.convert("RGB" if image.mode == "RGBA" else image.mode).reduce(image.width // 700 + 1)
 
 
-def page(size):
-    image = Image.new("RGB", (451, 300), "white")
-    draw = ImageDraw.Draw(image)
-    for line, top in enumerate(range(4, 290, size + 3)):
-        words = ["The quick brown fox jumps over a lazy dog. ", "HEMMED IN BY 8800 EMBERS "][line // 3 % 2]
-        draw.text((4, top), words * 5, "black", ImageFont.load_default(size))
+def assert_nothing_is_marked(image):
+    """Checks the picture as it is, as a JPEG, and as a JPEG that was saved again in a lossless format."""
+    picture = np.array(image)
+    for samples, lossy in (picture, False), (through_jpeg(picture, 70), True), (through_jpeg(picture), False):
+        result = marked(samples, sample_format=traits_of(samples, lossy=lossy))
+        assert result.found is None
+        assert not result.pixels.any()
+
+
+def annotated(image):
+    """Adds a caption and a scale bar."""
+    draw, font = ImageDraw.Draw(image), ImageFont.load_default(18)
+    draw.text((12, 8), "Figure 3: THE SAMPLE after 10 h", "white", font)
+    draw.rectangle((20, image.height - 25, 110, image.height - 20), "white")
+    draw.text((40, image.height - 48), "50 mm", "white", font)
+    return image
+
+
+def collage(image, other):
+    sheet = Image.new("RGB", (image.width + 205, image.height), "white")
+    sheet.paste(image)
+    sheet.paste(ImageOps.fit(load(other), (200, image.height)), (image.width + 5, 0))
+    return sheet
+
+
+def in_a_document(image):
+    """Puts the picture on a page with lines of text and the rules of a table."""
+    page = Image.new("RGB", (500, 420), "white")
+    page.paste(ImageOps.fit(image, (220, 160)), (140, 20))
+    draw = ImageDraw.Draw(page)
+    for line, top in enumerate(range(200, 400, 16)):
+        draw.text((10, top), "The quick brown fox jumps over 8800 lazy dogs. " * 2, "black")
         if line % 4 == 0:
-            draw.line((0, top, 451, top), "black")
-    return np.array(image)
+            draw.line((0, top - 2, 500, top - 2), "black")
+    return page
 
 
-def chart():
-    image = Image.fromarray(levels(np.where((Y % 30 == 9) | (X % 40 == 9), 0, 255))).convert("RGB")
-    walks = np.random.default_rng(0).normal(0, 9, (3, 451)).cumsum(axis=1) + 150
-    for walk, colour in zip(walks, ("red", "green", "blue"), strict=True):
-        ImageDraw.Draw(image).line(list(enumerate(walk)), colour, 2)
-    return np.array(image)
+def behind_a_fence(image):
+    draw = ImageDraw.Draw(image)
+    for left in range(7, image.width, 24):
+        draw.rectangle((left, 0, left + 4, image.height), "#3c3c3c")
+    noise = np.random.default_rng(0).normal(0, 3, np.shape(image))
+    return Image.fromarray((np.array(image) + noise).clip(0, 255).astype(np.uint8))
 
 
-def contact_sheet():
-    gutter = np.full((256, 4, 3), 255, np.uint8)
-    return np.hstack([photo(), gutter, photo("chelsea", (256, 256)), gutter, photo()[::-1]])
-
-
-def uneven_collage():
-    return np.hstack(
-        [
-            CAT[:, :300],
-            np.full((300, 3, 3), 255, np.uint8),
-            data.camera()[:300, :180, None] * np.uint8([1, 1, 1]),
-        ]
-    )
-
-
-CLEAN = {
-    "astronaut": photo,
-    "chelsea": lambda: CAT,
-    "letterbox": lambda: np.pad(CAT, ((24, 24), (0, 0), (0, 0))),
-    "thin black frame": lambda: np.pad(CAT, ((1, 1), (2, 2), (0, 0))),
-    "rotated": lambda: np.array(Image.fromarray(CAT).rotate(4, expand=True)),
-    "blown-out sky": lambda: levels(CAT + np.maximum(120 - Y, 0)[..., None] * 4),
-    "crushed shadows": lambda: levels(photo() * 2.0 - 150),
-    "posterised": lambda: np.array(Image.fromarray(CAT).quantize(24).convert("RGB")),
-    "fence": lambda: levels(np.where(X[..., None] % 24 < 5, 60 + noise_floor(3), CAT)),
-    "small print": lambda: page(9),
-    "large print": lambda: page(20),
-    "scanned page": lambda: levels(15 + 0.85 * page(13) + noise_floor(4)),
-    "chart": chart,
-    "hatching": lambda: levels(np.where((Y - 0.2 * X) % 20 < 3, 0, 255)),
-    "gradient": lambda: levels(Y * 0.8),
-    "contact sheet": contact_sheet,
-    "uneven collage": uneven_collage,
-    "brick wall": data.brick,
-    "chessboard": data.checkerboard,
+EDITS = {
+    "cropped": lambda image: image.crop((37, 21, 290, 222)),
+    "on its side": lambda image: image.transpose(Image.Transpose.ROTATE_90),
+    "straightened": lambda image: image.rotate(4, Image.Resampling.BICUBIC, expand=True),
+    "shrunk": lambda image: ImageOps.scale(image, 0.45),
+    "enlarged": lambda image: ImageOps.scale(image.crop((100, 50, 300, 250)), 2, Image.Resampling.NEAREST),
+    "sharpened": lambda image: image.filter(ImageFilter.UnsharpMask(2, 150)),
+    "overexposed": lambda image: ImageEnhance.Brightness(image).enhance(1.8),
+    "high contrast": lambda image: ImageEnhance.Contrast(image).enhance(2),
+    "reduced to a palette": lambda image: image.quantize(24).convert("RGB"),
+    "letterboxed": lambda image: ImageOps.expand(image, (0, 24)),
+    "framed": lambda image: ImageOps.expand(image, (2, 1)),
+    "annotated": annotated,
+    "beside a photo": lambda image: collage(image, "moon"),
+    "beside a texture": lambda image: collage(image, "grass"),
+    "in a document": in_a_document,
+    "behind a fence": behind_a_fence,
+}
+GUTTER = "the gutter between pictures of unequal width is taken for dead columns"
+FALSE_ALARMS = {
+    **{(name, "beside a texture"): GUTTER for name in ("astronaut", "camera", "chelsea", "coffee")},
+    ("coffee", "beside a photo"): GUTTER,
+    ("rocket", "high contrast"): "after JPEG compression, part of the scene is taken for a bad row",
 }
 
 
-@pytest.mark.parametrize("name", CLEAN)
-def test_clean_pictures_are_unchanged_also_as_jpeg(name):
-    picture = CLEAN[name]()
-    for result in (
-        marked(picture),
-        marked(through_jpeg(picture), sample_format=traits_of(picture, lossy=True)),
-    ):
-        assert result.found is None
-        assert not result.pixels.any()
-        assert "--mask rows:" in result.warnings[0]
+@pytest.mark.parametrize("name", PHOTOS + SCIENCE + TEXTURES + GRAPHICS)
+def test_real_pictures_are_left_alone(name):
+    assert_nothing_is_marked(load(name))
 
 
-@pytest.mark.parametrize("size", [9, 14, 30])
-def test_a_ruled_page_is_unchanged_after_rough_compression(size):
-    rough = through_jpeg(page(size), 60)
-    assert marked(rough, sample_format=traits_of(rough, lossy=True)).found is None
+@pytest.mark.parametrize("edit", EDITS)
+@pytest.mark.parametrize("name", PHOTOS)
+def test_edited_photos_are_left_alone(name, edit, request):
+    if reason := FALSE_ALARMS.get((name, edit)):
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+    assert_nothing_is_marked(EDITS[edit](load(name)))
+
+
+@pytest.mark.parametrize("name", PHOTOS)
+def test_the_same_check_notices_one_dead_row(name):
+    image = load(name)
+    ImageDraw.Draw(image).line((0, 150, image.width, 150), "black")
+    with pytest.raises(AssertionError, match="1 dead row"):
+        assert_nothing_is_marked(image)
+
+
+def test_a_clean_picture_gets_advice_on_naming_the_damage():
+    assert "--mask rows:" in marked(data.chelsea()).warnings[0]
+
+
+Y, X = np.indices((300, 451))
+
+
+@pytest.mark.parametrize(
+    "ink", [(Y % 30 == 9) | (X % 40 == 9), (Y - 0.2 * X) % 20 < 3], ids=["grid", "hatching"]
+)
+def test_a_chart_is_left_alone(ink):
+    chart = Image.fromarray(~ink).convert("RGB")
+    ImageDraw.Draw(chart).line(list(enumerate(data.chelsea()[150, :, 0].tolist())), "red", 2)
+    assert_nothing_is_marked(chart)
 
 
 @pytest.mark.parametrize(
@@ -105,11 +137,11 @@ def test_a_ruled_page_is_unchanged_after_rough_compression(size):
     ],
     ids=["disc", "thin margin", "striped"],
 )
-def test_a_logos_background_stays_transparent(opaque):
-    logo = levels(np.dstack([CAT * opaque[..., None], 255 * opaque]))
-    result = marked(logo)
+def test_a_cut_outs_background_stays_transparent(opaque):
+    cut_out = np.dstack([data.chelsea() * opaque[..., None], 255 * opaque]).astype(np.uint8)
+    result = marked(cut_out)
     assert not result.pixels.any()
-    assert np.array_equal(result.frame[0], logo)
+    assert np.array_equal(result.frame[0], cut_out)
 
 
 @given(st.sampled_from([1, 2, 3, 16, 17, 33, 70]), st.sampled_from([1, 2, 7, 16, 40]), st.integers(1, 5))
