@@ -19,9 +19,9 @@ from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, SampleFormat, distin
 from trnnm_cli.core.morphology import any_channel, contains_square
 from trnnm_cli.restore.scaling import Scale, clip_and_cast
 from trnnm_cli.restore.windows import Volume
-from trnnm_cli.solvers import flow as flows
 from trnnm_cli.solvers.compiled import single_threaded_blas
 from trnnm_cli.solvers.fusion import RING, Fusion, fuse_lost_frame
+from trnnm_cli.solvers.motion import flow as flows
 
 _LASTING, _PASSING = 7, 21  # pixels: the least width of a hole that stays for three frames, and of any other
 _LOST = 0.9
@@ -204,9 +204,9 @@ class HoleFiller:
                 shot, share = shots[index], (index - first) / (last - first)
                 if not is_lost(_opened(any_channel(shot.gaps.missing[0])[..., 0], _PASSING)):
                     continue  # Its few known samples are spread all over, and the tiles make more of them.
-                # The flow belongs to the earlier frame's pixels, so it is looked up where these came from.
-                own = flows.chained(-share * flow, (0, 0), flow) + share * flow
-                places = [flows.places(step * own, (0, 0), shot.size) for step in (-share, 1 - share)]
+                places = [
+                    flows.destinations(part, (0, 0), shot.size) for part in flows.split_flow(flow, share)
+                ]
                 visible = np.stack(
                     [
                         _visible(end.marked(end.gaps.excluded, end.whole), at)
@@ -241,24 +241,24 @@ class HoleFiller:
     def _gather(self, way: list[BufferedFrame], step: int, area: Area, fusion: Fusion) -> None:
         """Follows the area from the first shot through the others, and takes the views that show more."""
         corner, shape = (area[0].start, area[1].start), fusion.ring.shape
-        flow = flows.still(shape)
+        flow = flows.zero_flow(shape)
         for lag, (last, shot) in enumerate(itertools.pairwise(way), 1):
-            flow = flows.chained(flow, corner, self._flow(last, shot, step))
+            flow = flows.chain_flows(flow, corner, self._flow(last, shot, step))
             if lag not in _LAGS and shot is not way[-1]:
                 continue
             hidden = self._prepared(shot)
             if shot is way[-1] and shot.recovered is not None:  # it passes on what earlier frames showed
                 hidden = hidden & ~shot.recovered
-            at = flows.places(flow, corner, shape)
+            at = flows.destinations(flow, corner, shape)
             visible = _visible(hidden, at)
             if not fusion.can_use(visible):
                 continue
             # Small errors add up along the way, so the view is aligned anew on the known samples.
             checked = visible & fusion.ring
-            flow += flows.remaining_flow(
+            flow += flows.residual_flow(
                 _grey(fusion.filled), self._view(shot, at, checked, grey=True)[..., 0], checked
             )
-            at = flows.places(flow, corner, shape)
+            at = flows.destinations(flow, corner, shape)
             visible = _visible(hidden, at)
             if (
                 not visible.any()
@@ -272,7 +272,7 @@ class HoleFiller:
             self._prepared(each)
         with shot.lock:
             if step not in shot.flows:
-                shot.flows[step] = flows.optical_flow(shot.pyramid, neighbour.pyramid, shot.size)
+                shot.flows[step] = flows.optical_flow(shot.pyramid, neighbour.pyramid, shot.size, flows.STIFF)
         return shot.flows[step]
 
     def _prepared(self, shot: BufferedFrame) -> Mask:

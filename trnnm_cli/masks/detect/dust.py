@@ -14,7 +14,7 @@ from scipy import ndimage
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.core.morphology import dilated
 from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, edge_contrast, hysteresis
-from trnnm_cli.masks.detect.motion import aligned
+from trnnm_cli.solvers.motion.flow import FLEXIBLE, optical_flow, pyramid, warp
 
 WIDEST = 32  # pixels; anything larger that comes and goes is taken for part of the scene
 MARGIN = 4  # pixels round a blot that show how well the frames match there
@@ -35,12 +35,15 @@ Place = tuple[slice, slice]
 def dust(scene: Scene, threshold: float) -> Iterator[Candidate]:
     if len(scene.neighbours) < 2 or min(scene.shape) <= WIDEST:
         return
-    moved = np.stack([aligned(frame, scene.grey) for frame in scene.neighbours])
+    own, *others = (pyramid(grey, np.ones(scene.shape, bool)) for grey in (scene.grey, *scene.neighbours))
+    flows = (optical_flow(own, other, scene.shape, FLEXIBLE) for other in others)
+    pairs = zip(scene.neighbours, flows, strict=True)
+    moved = np.stack([warp(grey[..., None], flow, (0, 0), scene.shape)[..., 0] for grey, flow in pairs])
     moved += np.median((scene.grey - moved)[:, ::4, ::4], axis=(1, 2), keepdims=True)  # film flickers
     changes = scene.grey - moved
     # The edges are left out, since new objects enter the picture there.
     searched = np.pad(~scene.found_pixels[2:-2, 2:-2], 2)
-    # Block motion may tear a small object that moves on its own, so the unmoved frames are searched too.
+    # Warping may tear a small object that moves on its own, so the unmoved frames are searched too.
     moved = np.pad([*moved, *scene.neighbours], ((0, 0), (REACH, REACH), (REACH, REACH)), "edge")
     blots = [
         *_by_change(scene, changes, moved, searched, threshold),

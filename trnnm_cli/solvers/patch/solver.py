@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.core.options import Progress
-from trnnm_cli.solvers.motion import follow_motion
+from trnnm_cli.solvers.motion.first_fill import fill_along_flow
 from trnnm_cli.solvers.patch.block import SIDE
 from trnnm_cli.solvers.patch.components import FLOOR, Components, detail_covariance
 from trnnm_cli.solvers.patch.joint import solve_jointly
@@ -37,7 +37,7 @@ def refine(start: Array, missing: Mask, schedule: Schedule, progress: Progress) 
     if len(start) == 1:
         return _refine(start, missing, schedule, progress)
     start = start.copy()
-    trust = _TRUST_IN_MOTION * follow_motion(start, missing)
+    trust = _TRUST_IN_MOTION * fill_along_flow(start, missing)
     refined = _refine(start, missing, schedule, progress)
     refined += trust * (start - refined)
     return refined

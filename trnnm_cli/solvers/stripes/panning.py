@@ -1,13 +1,13 @@
-"""In a panning clip, different lines see the same point of the scene, so they can be compared directly."""
+"""Compares the lines that see the same point of the scene in different frames of a panning clip."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import cycle
 
 import numpy as np
-from scipy import fft
 
 from trnnm_cli.core.frames import Array
+from trnnm_cli.solvers.motion.shift import global_shift
 from trnnm_cli.solvers.stripes.differences import Differences, in_blocks
 
 _GAPS = (1, 3, 7)  # frames between the two of a pair, in turn, so that slow and fast pans both serve
@@ -24,7 +24,7 @@ class Pan:
     across: int
 
     def differences(self, samples: Array, scene: Array, positions: Array) -> Differences:
-        """`positions` says where in the frame each of these lines lies."""
+        """Compares the two frames' views of each point. `positions` gives each line's place in the frame."""
         _, left, right = np.intersect1d(positions + self.across, positions, return_indices=True)
         rows = np.arange(max(-self.along, 0), samples.shape[1] - max(self.along, 0))
 
@@ -44,21 +44,13 @@ class Pan:
 
 
 def pans(frames: Array, positions: Array) -> Iterator[Pan]:
-    """Pairs of frames that are shifted across the lines. A wrong one fits badly, and gets little weight."""
+    """Yields pairs of frames that are shifted across the lines. A wrong pair later gets little weight."""
     count, length, _ = frames.shape
-    shape = (length - 1, int(positions[-1]) + 1)
-
-    def spectrum(frame: Array) -> Array:
-        steps = np.zeros(shape, np.float32)
-        steps[:, positions] = np.nan_to_num(np.diff(frame, axis=0))  # offsets do not show in these
-        return np.asarray(fft.rfft2(steps))
-
+    steps = np.zeros((2, length - 1, int(positions[-1]) + 1), np.float32)
     for first, gap in zip(range(count - 1), cycle(_GAPS)):
         second = min(first + gap, count - 1)
-        cross = spectrum(frames[second]) * spectrum(frames[first]).conj()
-        peak = np.unravel_index(fft.irfft2(cross / np.sqrt(np.abs(cross) + 1e-9), shape).argmax(), shape)
-        along, across = (
-            int((at + size // 2) % size - size // 2) for at, size in zip(peak, shape, strict=True)
-        )
+        # Stripes stay in place while the scene moves, but they do not show in differences along the lines.
+        steps[..., positions] = np.nan_to_num(np.diff(frames[[first, second]], axis=1))
+        along, across = global_shift(*steps)
         if 0 < abs(across) <= _FARTHEST and np.isin(positions + across, positions).any():
             yield Pan(first, second, along, across) if across > 0 else Pan(second, first, -along, -across)

@@ -1,7 +1,7 @@
-"""Dense optical flow between frames with holes, and sampling along it.
+"""Measures dense optical flow between frames with holes, and resamples frames along it.
 
-A flow is (rows, columns, 2): how far each cell of 4×4 pixels moves down and right. From coarse to fine,
-Lucas and Kanade's equations of each cell are solved together with a robust penalty on the differences
+A flow has shape (rows, columns, 2), and says how many pixels each cell of 4×4 moves down and right. From
+coarse to fine, each cell's Lucas-Kanade equations are solved together with a robust penalty on differences
 between cells (Bruhn, Weickert and Schnörr, 2005). Holes have no equations, so the penalty carries the
 flow across them.
 """
@@ -13,10 +13,12 @@ from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.compiled import kernel
 
 CELL = 4
-_COARSEST, _FINEST = 20, 640  # pixels on the longer side; `remaining_flow` adds what finer levels would
+_COARSEST, _FINEST = 20, 640  # pixels on the longer side; `residual_flow` adds what finer levels would
 _BLUR = 0.7  # pixels; it makes steps linear over the distance that a warp has to bridge
 _WARPS, _SWEEPS, _RELAXATION = 3, 12, 1.7
-_STIFFNESS, _REMAINING_STIFFNESS = 2000.0, 800.0  # against equations that are scaled by their own residual
+STIFF, FLEXIBLE = 2000.0, 150.0
+"""Weights of smoothness: to carry the flow across holes, and to follow small things that both frames show."""
+_RESIDUAL_STIFFNESS = 800.0
 _EDGE = 0.05  # pixels; a larger difference between cells is taken for the edge of a moving thing
 _FLOOR = 1e-3  # of the mean squared gradient: the least residual that a cell is taken to have
 TAPS = 6
@@ -27,7 +29,7 @@ _LANCZOS = (_LANCZOS / _LANCZOS.sum(1, keepdims=True)).astype(np.float32)
 
 
 def pyramid(grey: Array, known: Mask) -> list[Array]:
-    """From coarse to fine, each level's values and the share of each that is known, as (2, rows, columns)."""
+    """Returns levels from coarse to fine, each (2, rows, columns): values, and how far they are known."""
     sums: Array = np.stack([grey * known, known], dtype=np.float32)
     levels = [sums]
     while max(sums.shape[1:]) >= 2 * _COARSEST and min(sums.shape[1:]) >= 2 * CELL:
@@ -35,45 +37,47 @@ def pyramid(grey: Array, known: Mask) -> list[Array]:
         rows = even[:, ::2] + even[:, 1::2]
         sums = (rows[:, :, ::2] + rows[:, :, 1::2]) / 4
         levels.append(sums)
-    return [_level(each) for each in levels[::-1] if max(each.shape) <= _FINEST or each is sums]
+    return [_blurred_level(each) for each in levels[::-1] if max(each.shape) <= _FINEST or each is sums]
 
 
-def _level(sums: Array) -> Array:
+def _blurred_level(sums: Array) -> Array:
     level: Array = ndimage.gaussian_filter(sums, _BLUR, axes=(1, 2), radius=2)
     level[0] /= np.maximum(level[1], 1e-6)
     level[1] **= 8  # beside a hole, the mean of what is known lies off centre
     return level
 
 
-def optical_flow(here: list[Array], there: list[Array], size: tuple[int, ...]) -> Array:
-    """From one pyramid to another, for frames of this size."""
+def optical_flow(here: list[Array], there: list[Array], size: tuple[int, ...], stiffness: float) -> Array:
+    """Measures the flow from one frame to another, given their pyramids and their (height, width)."""
     flow = _best_shift(here[0], there[0]).reshape(1, 1, 2) / 2
     for ours, theirs in zip(here, there, strict=True):
         flow = _enlarged(flow, 2, ours.shape[1:])
-        _improve(ours, theirs, flow, _WARPS, _STIFFNESS)
+        _refine_flow(ours, theirs, flow, _WARPS, stiffness)
     return _enlarged(flow, 2 ** round(np.log2(max(size) / max(here[-1].shape[1:]))), size)
 
 
-def still(shape: tuple[int, ...]) -> Array:
-    """No motion, for a picture of this shape."""
+def zero_flow(shape: tuple[int, ...]) -> Array:
+    """Returns the flow of a picture of this shape in which nothing moves."""
     return np.zeros((*(-(-size // CELL) for size in shape), 2), np.float32)
 
 
 def _enlarged(flow: Array, factor: int, shape: tuple[int, ...]) -> Array:
-    cells = np.indices(still(shape).shape[:2], np.float32)
+    cells = np.indices(zero_flow(shape).shape[:2], np.float32)
     return factor * _flow_at(flow, *(CELL * (cells + 0.5) / factor - 0.5))
 
 
-def remaining_flow(grey: Array, moved: Array, known: Mask) -> Array:
-    """The small flow that is left between a picture and another that was already moved onto it."""
-    flow = still(grey.shape)
-    here, there = (_level(np.stack([each * known, known], dtype=np.float32)) for each in (grey, moved))
-    _improve(here, there, flow, _WARPS - 1, _REMAINING_STIFFNESS)
+def residual_flow(grey: Array, moved: Array, known: Mask) -> Array:
+    """Measures the small flow that is left between a picture and another that was warped onto it."""
+    flow = zero_flow(grey.shape)
+    here, there = (
+        _blurred_level(np.stack([each * known, known], dtype=np.float32)) for each in (grey, moved)
+    )
+    _refine_flow(here, there, flow, _WARPS - 1, _RESIDUAL_STIFFNESS)
     return flow
 
 
-def chained(flow: Array, corner: tuple[int, int], onward: Array) -> Array:
-    """The flow of a box with this top left pixel, continued along a whole frame's flow."""
+def chain_flows(flow: Array, corner: tuple[int, int], onward: Array) -> Array:
+    """Continues the flow of a box, whose top left pixel is `corner`, along a whole frame's next flow."""
     rows, columns = CELL * (np.indices(flow.shape[:2], np.float32) + 0.5) - 0.5
     longer: Array = flow + _flow_at(
         onward, corner[0] + rows + flow[..., 0], corner[1] + columns + flow[..., 1]
@@ -81,18 +85,30 @@ def chained(flow: Array, corner: tuple[int, int], onward: Array) -> Array:
     return longer
 
 
-def places(flow: Array, corner: tuple[int, int], shape: tuple[int, ...]) -> Array:
-    """Where each pixel of such a box lands, as (rows, columns, 2)."""
+def split_flow(flow: Array, share: float) -> list[Array]:
+    """Returns the flows from a moment between two frames, `share` of the way along, to each of them."""
+    # The flow belongs to the earlier frame's pixels, so it is looked up where each pixel came from.
+    between = chain_flows(-share * flow, (0, 0), flow) + share * flow
+    return [-share * between, (1 - share) * between]
+
+
+def destinations(flow: Array, corner: tuple[int, int], shape: tuple[int, ...]) -> Array:
+    """Returns the frame's (row, column) to which the flow of a box takes each of the box's pixels."""
     pixels = np.indices(shape, np.float32)
     landed: Array = _flow_at(flow, *pixels) + np.moveaxis(pixels, 0, -1) + np.array(corner, np.float32)
     return landed
 
 
 def sample(picture: Array, at: Array, wanted: Mask) -> Array:
-    """A (height, width, channels) picture at the `wanted` ones of these places, and 0 at the others."""
+    """Interpolates a (height, width, channels) picture at the `wanted` positions; the others get 0."""
     values = np.zeros((*wanted.shape, picture.shape[-1]), np.float32)
     _resample(np.ascontiguousarray(np.moveaxis(picture, -1, 0)), at, wanted, _LANCZOS, values)
     return values
+
+
+def warp(picture: Array, flow: Array, corner: tuple[int, int], shape: tuple[int, ...]) -> Array:
+    """Moves a (height, width, channels) picture back along the flow of a box, and returns that box."""
+    return sample(picture, destinations(flow, corner, shape), np.ones(shape, bool))
 
 
 def _flow_at(flow: Array, rows: Array, columns: Array) -> Array:
@@ -102,7 +118,7 @@ def _flow_at(flow: Array, rows: Array, columns: Array) -> Array:
 
 
 def _best_shift(here: Array, there: Array) -> Array:
-    """By trying all, up to a quarter of the picture: gradients see only a pixel or two."""
+    """Tries every shift of up to a quarter of the picture, since gradients reach only a pixel or two."""
     reach = np.array(here.shape[1:]) // 4
     padded = np.pad(there, ((0, 0), (reach[0], reach[0]), (reach[1], reach[1])))
     values, shares = np.lib.stride_tricks.sliding_window_view(padded, here.shape[1:], (1, 2))
@@ -117,11 +133,11 @@ def _best_shift(here: Array, there: Array) -> Array:
     return best
 
 
-def _improve(here: Array, there: Array, flow: Array, warps: int, stiffness: float) -> None:
+def _refine_flow(here: Array, there: Array, flow: Array, warps: int, stiffness: float) -> None:
     equations, links = np.empty((2, *flow.shape[:2], 6), np.float32)
     moved, pixels = np.empty_like(here), np.indices(here.shape[1:], np.float32)
     for _ in range(warps):
-        _warp(there, _flow_at(flow, *pixels), moved)
+        _warp_level(there, _flow_at(flow, *pixels), moved)
         equations[:] = 0
         _sum_equations(here, moved, equations)
         floor = _FLOOR * (equations[..., 0] + equations[..., 2]).mean() + 1e-12
@@ -148,7 +164,7 @@ def _interpolate(flow: Array, rows: Array, columns: Array, out: Array) -> None:
 
 
 @kernel
-def _warp(level: Array, motion: Array, moved: Array) -> None:
+def _warp_level(level: Array, motion: Array, moved: Array) -> None:
     values, shares = level[0], level[1]
     height, width = values.shape
     for row in range(height):
@@ -161,9 +177,9 @@ def _warp(level: Array, motion: Array, moved: Array) -> None:
 
 @kernel
 def _sum_equations(here: Array, moved: Array, equations: Array) -> None:
-    """Each cell's products of the derivatives down, across and in time: yy, yx, xx, yt, xt and tt.
+    """Sums each cell's products of the derivatives down, across and in time: yy, yx, xx, yt, xt and tt.
 
-    They are taken about the cell's means, which makes them blind to a change of brightness.
+    The cell's mean derivatives are subtracted, so that a change of brightness does not look like motion.
     """
     _, height, width = here.shape
     for row in range(equations.shape[0]):
@@ -186,7 +202,7 @@ def _sum_equations(here: Array, moved: Array, equations: Array) -> None:
 
 @kernel
 def _relax(equations: Array, start: Array, links: Array, flow: Array) -> None:
-    """Successive over-relaxation. `links` ties each cell to the next one below, and to the right."""
+    """Solves by successive over-relaxation. `links` ties each cell to those below and to its right."""
     rows, columns, _ = flow.shape
     for sweep in range(_SWEEPS):
         if sweep % 4 == 0:
