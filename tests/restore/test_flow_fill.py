@@ -1,4 +1,4 @@
-"""Wide holes in clips, whose content other frames show."""
+"""Wide holes in clips are filled from other frames. The truth is a photo that a known motion moves."""
 
 import numpy as np
 import pytest
@@ -8,10 +8,11 @@ from support import photo
 
 from trnnm_cli import inpaint
 from trnnm_cli.core.frames import Gaps, SampleFormat
-from trnnm_cli.restore import flow_fill as holes
+from trnnm_cli.restore.flow_fill import find_holes
 from trnnm_cli.restore.methods import MethodOptions
 from trnnm_cli.restore.restorer import Restorer
-from trnnm_cli.solvers import flow
+from trnnm_cli.solvers.motion import flow
+from trnnm_cli.solvers.motion.shift import global_shift
 
 LOGO = np.zeros((64, 96), bool)
 LOGO[22:40, 36:60] = True
@@ -21,6 +22,12 @@ def restored(truth, missing=LOGO, **options):
     return inpaint(np.where(missing[..., None], 0, truth), missing, effort="fast", **options)
 
 
+def restored_alone(truth, missing=LOGO):
+    """Fills each frame as a still, which is the best that can be done without the other frames."""
+    masks = np.broadcast_to(missing, truth.shape[:3])
+    return np.stack([restored(frame, mask).data for frame, mask in zip(truth, masks, strict=True)])
+
+
 def rms(filled, truth):
     return np.sqrt(np.mean(np.square(filled.astype(float) - truth)[:, LOGO]))
 
@@ -28,17 +35,31 @@ def rms(filled, truth):
 @pytest.mark.parametrize("step", [(0.3, -1.6), (-2.5, 13.2)])
 def test_the_flow_is_carried_across_a_hole_to_a_tenth_of_a_pixel(step):
     here, there = (flow.pyramid(frame.mean(-1) * ~LOGO, ~LOGO) for frame in glide(2, step))
-    found = flow.optical_flow(here, there, LOGO.shape)[LOGO[:: flow.CELL, :: flow.CELL]]
+    found = flow.optical_flow(here, there, LOGO.shape, flow.STIFF)[LOGO[:: flow.CELL, :: flow.CELL]]
     assert np.abs(found + step).max() < 0.1
 
 
-@pytest.mark.parametrize("step", [(0.4, 3.3), (1.5, 14.7)])
-def test_a_pan_shows_what_a_logo_hides(step):
+def test_phase_correlation_finds_a_shift_and_its_sign():
+    assert global_shift(*np.diff(glide(2, (-3, 11)).mean(-1), axis=1)) == (3, -11)
+
+
+@pytest.mark.parametrize(("step", "share"), [((0.4, 3.3), 0.2), ((1.5, 14.7), 0.6)])
+def test_a_pan_shows_what_a_logo_hides(step, share):
     truth = glide(12, step)
-    assert rms(restored(truth).data, truth) < 0.1 * truth[:, LOGO].std()
+    ours = rms(restored(truth).data, truth)
+    assert ours < 0.1 * truth[:, LOGO].std()
+    assert ours < share * rms(restored_alone(truth), truth)
 
 
-def test_the_result_does_not_depend_on_threads_and_its_error_is_foreseen():
+@pytest.mark.parametrize("frame", [0, 2], ids=["first", "middle"])
+def test_a_band_lost_in_one_frame_of_a_pan_comes_from_its_neighbours(frame):
+    truth = glide(5, (1.4, 5.3))
+    missing = np.zeros(truth.shape[:3], bool)
+    missing[frame, 24:40, 16:80] = True
+    assert error(restored(truth, missing).data, truth) < 0.35 * error(restored_alone(truth, missing), truth)
+
+
+def test_the_result_does_not_depend_on_threads_and_its_error_is_estimated():
     truth = glide(10, (0.4, 4.3)) + np.random.default_rng(0).normal(0, 4, (10, 64, 96, 3))
     one, many = (restored(truth, estimate=True, threads=count) for count in (1, 3))
     assert (one.data.tobytes(), one.estimated_rse) == (many.data.tobytes(), many.estimated_rse)
@@ -46,22 +67,20 @@ def test_the_result_does_not_depend_on_threads_and_its_error_is_foreseen():
     assert 1 / 1.5 < one.estimated_rse * np.linalg.norm(truth) / error(one.data, truth) < 1.5
 
 
-def test_what_was_seen_is_passed_on_beyond_the_frames_that_are_held(monkeypatch):
-    monkeypatch.setattr(holes, "_REACH", 8)
-    truth = glide(44, (0, 0))[..., :1]
-    missing = LOGO & (np.arange(44) >= 2)[:, None, None]
+def test_what_the_first_frames_showed_lasts_beyond_the_96_frames_that_are_held():
+    truth = glide(1, (0, 0))[..., :1].repeat(120, 0)
+    missing = LOGO & (np.arange(120) >= 2)[:, None, None]
     assert rms(restored(truth, missing).data[-4:], truth[-4:]) < 1
 
 
-def test_nothing_is_taken_from_beyond_a_cut(monkeypatch):
+def test_nothing_is_taken_from_beyond_a_cut():
     truth = np.concatenate([glide(4, (0, 0)), [photo("chelsea", LOGO.shape)] * 4])
     missing = LOGO & (np.arange(8) >= 4)[:, None, None]
-    followed = restored(truth, missing).data
-    monkeypatch.setattr("trnnm_cli.restore.restorer.find_holes", lambda _: None)
-    assert error(followed, truth) < 1.05 * error(restored(truth, missing).data, truth)
+    after = restored(truth, missing).data[4:]
+    assert error(after, truth[4:]) < 0.5 * error(np.where(LOGO[..., None], truth[:4], truth[4:]), truth[4:])
 
 
-def test_subsampled_colour_follows_too_and_voids_are_not_read():
+def test_subsampled_colour_follows_too_and_excluded_samples_are_not_read():
     def halved(samples):
         return samples.reshape(32, 2, 48, 2, -1).mean((1, 3))
 
@@ -84,12 +103,12 @@ def test_subsampled_colour_follows_too_and_voids_are_not_read():
         assert error(ours, truth) < 0.15 * error(truth, truth.mean())
 
 
-def test_thin_and_passing_gaps_are_no_holes():
+def test_thin_and_brief_gaps_are_no_holes():
     missing = np.zeros((5, 64, 96, 1), bool)
     missing[:, 3:9] = missing[2, 30:46] = True
-    assert holes.find_holes(missing) is None
+    assert find_holes(missing) is None
     missing[:, 50:57] = True
-    assert np.flatnonzero(holes.find_holes(missing)[0].any(1)).tolist() == list(range(50, 57))
+    assert np.flatnonzero(find_holes(missing)[0].any(1)).tolist() == list(range(50, 57))
 
 
 def test_a_frame_lost_in_a_fast_pan_comes_from_its_neighbours():
@@ -99,21 +118,17 @@ def test_a_frame_lost_in_a_fast_pan_comes_from_its_neighbours():
     assert rms(restored(truth, missing).data[2:3], truth[2:3]) < 0.1 * truth[2, LOGO].std()
 
 
-def test_following_the_motion_does_no_harm_where_nearly_all_is_missing(monkeypatch):
+def test_other_frames_help_even_where_nearly_all_is_missing():
     truth = glide(10, (0.3, 0.8))
     missing = np.broadcast_to(np.random.default_rng(0).random((10, 1, 96)) < 0.88, truth.shape[:3])
-    followed = error(inpaint(truth, missing).data, truth)
-    monkeypatch.setattr(holes.HoleFiller, "refill", lambda _, shots: (shot.frame for shot in shots))
-    assert followed < 1.02 * error(inpaint(truth, missing).data, truth)
+    assert error(restored(truth, missing).data, truth) < 0.8 * error(restored_alone(truth, missing), truth)
 
 
-def test_a_narrow_hole_in_a_smooth_scene_that_changes_keeps_the_tiles_fill(monkeypatch):
+def test_a_smooth_scene_that_changes_takes_little_harm_from_other_frames():
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(10, 64, 96, 1)), (2, 7, 7, 0))
     truth = ndimage.gaussian_filter(glide(10, (1.3, 0.8)), (0, 4, 4, 0)) + 25 * noise / noise.std()
     missing = np.broadcast_to(np.arange(64)[:, None] // 8 == 3, truth.shape[:3])
-    followed = error(inpaint(truth, missing).data, truth)
-    monkeypatch.setattr(holes.HoleFiller, "refill", lambda _, shots: (shot.frame for shot in shots))
-    assert followed < 1.15 * error(inpaint(truth, missing).data, truth)
+    assert error(restored(truth, missing).data, truth) < 1.25 * error(restored_alone(truth, missing), truth)
 
 
 @pytest.mark.parametrize("size", [(7, 9), (1, 50), (9, 90), (41, 8)], ids=str)

@@ -1,1 +1,1 @@
-"""Low rank on groups of similar patches."""
+"""The default method, which fills gaps so that each group of similar patches has a low rank."""

@@ -1,7 +1,7 @@
-"""An 8×8 block of float32 as one value that compiled kernels keep in vector registers.
+"""Lets compiled kernels treat an 8×8 block of float32 as one value in vector registers.
 
 Numba does not vectorise loops as short as a patch's row. These operations hand LLVM a vector of 64
-lanes instead, which it maps onto whatever the processor has. They exist inside kernels only.
+lanes instead, which it maps onto whatever the processor has. They can be called only inside kernels.
 """
 
 from collections.abc import Callable
@@ -60,7 +60,7 @@ def _row_pointers(context: Any, builder: Any, flat: Any, start: Any, width: Any)
 
 @_operation
 def gather(_: Any, flat: Any, start: Any, width: Any) -> Any:
-    """The block whose top left corner is `flat[start]`, in a picture with rows of `width`."""
+    """Reads the block whose top left corner is `flat[start]`, in a picture `width` samples wide."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         parts = [builder.load(row, align=4) for row in _row_pointers(context, builder, *arguments)]
@@ -91,7 +91,7 @@ def _slot(context: Any, builder: Any, buffer: Any, index: Any) -> Any:
 
 @_operation
 def take(_: Any, buffer: Any, index: Any) -> Any:
-    """Block number `index` of a flat array that holds blocks one after another."""
+    """Reads block number `index` of a flat array that holds blocks one after another."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         return builder.load(_slot(context, builder, *arguments), align=4)
@@ -112,7 +112,7 @@ def put(_: Any, buffer: Any, index: Any, block: Any) -> Any:
 
 @_operation
 def full(_: Any, value: Any) -> Any:
-    """A block with `value` in every lane."""
+    """Returns a block with `value` in every lane."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), arguments[0], _INDEX(0))
@@ -123,19 +123,19 @@ def full(_: Any, value: Any) -> Any:
 
 @_operation
 def subtract(_: Any, a: Any, b: Any) -> Any:
-    """a − b, lane by lane."""
+    """Computes a − b, lane by lane."""
     return _BLOCK(_BLOCK, _BLOCK), lambda context, builder, _, arguments: builder.fsub(*arguments)
 
 
 @_operation
 def multiply(_: Any, a: Any, b: Any) -> Any:
-    """a·b, lane by lane."""
+    """Computes a·b, lane by lane."""
     return _BLOCK(_BLOCK, _BLOCK), lambda context, builder, _, arguments: builder.fmul(*arguments)
 
 
 @_operation
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """a·b + c, lane by lane."""
+    """Computes a·b + c, lane by lane."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         return builder.fadd(builder.fmul(*arguments[:2], flags=_FUSE), arguments[2], flags=_FUSE)
@@ -145,7 +145,7 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 @_operation
 def total(_: Any, block: Any) -> Any:
-    """The sum of all lanes."""
+    """Sums all lanes."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         value = arguments[0]
@@ -159,7 +159,7 @@ def total(_: Any, block: Any) -> Any:
 
 
 def new_buffer(blocks: int) -> Array:
-    """Zeroed room for `take` and `put`, aligned so that no vector straddles two cache lines."""
+    """Allocates zeroed blocks for `take` and `put`, aligned so that no vector straddles two cache lines."""
     line = 16
     room = np.zeros(blocks * LANES + line, np.float32)
     start = -(room.ctypes.data // room.itemsize) % line

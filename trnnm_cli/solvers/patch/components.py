@@ -1,4 +1,4 @@
-"""The principal components of a picture's detail, which steer the groups and are solved in turn."""
+"""Splits a picture's channels into principal components, so that each can be filled by itself."""
 
 import numpy as np
 
@@ -7,21 +7,24 @@ from trnnm_cli.solvers.conjugate_gradients import Penalty
 from trnnm_cli.solvers.patch.penalties import Noise, member_penalty
 
 FLOOR = 0.002
-"""Of the mean variance of detail: the least roughness that a group is taken to have."""
-_STRONG = 0.2  # a colour component with this share of the first one's variance steers the groups too
-_STEERING = 3  # components that a covariance is taken from, at most
+"""The least roughness that a group is taken to have, as a share of the variance of the detail."""
+_STRONG_SHARE = 0.2  # a colour component with this share of the first one's variance counts as strong
+_MAX_COMPONENTS = 3  # components that a covariance is taken from, at most
 _COLOUR_EMPHASIS = 8.0
 _COLOUR_NOISE = 2.5
 
 
 class Components:
-    """Of (channels, frames, height, width) samples. Nearly all detail is in the first `strong` ones."""
+    """The principal components of the detail in (channels, frames, height, width) samples.
+
+    The first `strong` ones hold nearly all detail, so patches are matched on those.
+    """
 
     def __init__(self, samples: Array, known: Mask) -> None:
         variances, axes = np.linalg.eigh(detail_covariance(samples, known))
-        variances, self.axes = variances[::-1][:_STEERING], axes[:, ::-1].astype(np.float32)
+        variances, self.axes = variances[::-1][:_MAX_COMPONENTS], axes[:, ::-1].astype(np.float32)
         self.values = np.tensordot(self.axes.T, samples, 1)
-        self.strong = max(1, int(np.sum(variances > _STRONG * variances[0])))
+        self.strong = max(1, int(np.sum(variances > _STRONG_SHARE * variances[0])))
         self.floor = max(FLOOR * float(variances[0]), 1e-10)
         self._emphasis = np.where(np.arange(len(variances)) < self.strong, 1, _COLOUR_EMPHASIS)
 
@@ -35,9 +38,10 @@ class Components:
 
 
 def detail_covariance(samples: Array, known: Mask) -> Array:
-    """The channels' covariance over steps between neighbouring pixels, both known where there are such.
+    """Returns the channels' covariance of the differences between known neighbouring pixels.
 
-    `samples` is (channels, frames, height, width) and `known` (frames, height, width).
+    `samples` is (channels, frames, height, width) and `known` (frames, height, width). If no two
+    neighbours are known, all pixels are used.
     """
     channels = len(samples)
     covariance, count = np.zeros((channels, channels)), 0

@@ -1,4 +1,4 @@
-"""Groups of similar patches. A patch is named by the flat index of its top left sample."""
+"""Finds groups of similar patches by block matching. A patch is the flat index of its top left sample."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ _GRID_SHIFT = np.array([0.7549, 0.5698])  # per round; these ratios spread the g
 
 
 def references(missing: Mask, frame_stride: int, iteration: int) -> Array:
-    """Patches on a grid that touch missing samples. Each `iteration` shifts the grid."""
+    """Returns the patches of a grid that touch missing samples. Each `iteration` shifts the grid."""
     _, height, width = missing.shape
     shifts = (iteration * _GRID_SHIFT % 1 * SIDE).astype(int)
     rows, columns = (
@@ -33,17 +33,18 @@ def references(missing: Mask, frame_stride: int, iteration: int) -> Array:
     in_rows = np.logical_or.reduce([missing[:, rows + step] for step in range(SIDE)])
     touching = np.logical_or.reduce([in_rows[:, :, columns + step] for step in range(SIDE)])
     frame, row, column = np.nonzero(touching)
-    on_duty = (frame + row + column + iteration) % frame_stride == 0
-    corners: Array = ((frame * height + rows[row]) * width + columns[column])[on_duty]
+    selected = (frame + row + column + iteration) % frame_stride == 0
+    corners: Array = ((frame * height + rows[row]) * width + columns[column])[selected]
     return corners
 
 
 def find_groups(
     samples: Array, corners: Array, blocks: Array, radius: int, group_size: int, frames: int
 ) -> Array:
-    """For each reference, its `group_size` nearest patches, shared among `frames` neighbouring frames.
+    """Returns the `group_size` patches most like each reference, drawn from `frames` neighbouring frames.
 
-    `samples` is (channels, frames, height, width); `blocks` are the offsets of the blocks compared.
+    `samples` is (channels, frames, height, width), and `corners` holds the references. Patches are
+    compared on the 8×8 blocks at the flat offsets `blocks` from their corners.
     """
     _, frame_count, height, width = samples.shape
     offsets = np.mgrid[-radius : radius + 1, -radius : radius + 1].reshape(2, -1).T
@@ -87,9 +88,9 @@ def _match(
         corner, group = corners[g], groups[g]
         for b in range(len(blocks)):
             put(reference, b, gather(x, corner + blocks[b], width))
-        home = corner // area
-        first = min(max(home - frames // 2, 0), frame_count - frames)
-        later = first + frames - 1 - home
+        own_frame = corner // area
+        first = min(max(own_frame - frames // 2, 0), frame_count - frames)
+        later = first + frames - 1 - own_frame
         centre, begin, end = corner, 0, len(group) - per_frame * (frames - 1)
         # The reference's own frame, then the later ones, then the earlier: each is searched around
         # the best match in the one before, which follows the motion.

@@ -1,9 +1,9 @@
-"""The quadratic penalties on groups of patches. A matrix keeps one row in each block.
+"""Builds the quadratic penalties that push each group of patches towards a low rank.
 
-With G a group less its mean patch and S the covariance of an unfolding, W ∝ (S + σ²I)⁻¹ is the tangent
-of log det(S + σ²I). Unfolded along its K members, the penalty is Σ tr(GᵀWG), with W of K×K. The balanced
-unfolding, pixels by members, has Σ tr(GWGᵀ) with W of 64×64: it costs several times as much, and gains
-from larger groups and a wider search.
+Let G be a group of K patches (its members) less their mean, and S its covariance. The weights
+W ∝ (S + σ²I)⁻¹ give the tangent of log det(S + σ²I), a smooth measure of rank. With S between members, the
+penalty is Σ tr(GᵀWG) and W is K×K. With S between pixels, it is Σ tr(GWGᵀ) and W is 64×64, which costs
+several times as much and gains from larger groups. The kernels store one row of a matrix in each block.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,7 @@ _LEAST_NOISE = 2e-5  # of a group's variance, so that float32 can still invert i
 
 
 class Noise(NamedTuple):
-    """σ² = share² · (floor + a group's roughness): small for smooth content, and right at any scale."""
+    """Sets σ² = share² · (floor + a group's roughness), which follows the local detail at any scale."""
 
     share: float
     floor: float
@@ -52,13 +52,13 @@ def gather_centred(x: Array, width: int, group: Array, offset: int, patches: Arr
 
 @kernel
 def roughness(x: Array, width: int, group: Array) -> float:
-    """The mean square of half the Laplacian, over every fourth member."""
+    """Returns the mean square of half the Laplacian, over every fourth patch of the group."""
     squares, count = full(0), 0
     for i in range(0, len(group), 4):
-        bend = multiply(gather(x, group[i], width), full(4))
+        laplacian = multiply(gather(x, group[i], width), full(4))
         for step in (-1, 1, -width, width):
-            bend = subtract(bend, gather(x, group[i] + step, width))
-        squares = multiply_add(bend, bend, squares)
+            laplacian = subtract(laplacian, gather(x, group[i] + step, width))
+        squares = multiply_add(laplacian, laplacian, squares)
         count += 4 * LANES
     return float(total(squares) / count)
 
@@ -67,7 +67,7 @@ def roughness(x: Array, width: int, group: Array) -> float:
 def invert(matrix: Array, size: int, ridge: float, column: Array) -> np.float32:
     """Turns a covariance S into (S + ridge·I)⁻¹ in place, and returns the weight to give its group.
 
-    That weight is the group's deviation: busy groups hold the errors, so they count for more.
+    The weight is the group's standard deviation, since most of the error lies in detailed groups.
     """
     variance = ridge
     for i in range(size):
@@ -87,8 +87,10 @@ def invert(matrix: Array, size: int, ridge: float, column: Array) -> np.float32:
 def member_penalty(
     samples: Array, missing: Mask, groups: Array, noise: Noise, emphasis: Array, window_sigma: float
 ) -> Penalty:
-    """S is taken over 16×16 pixels around each patch, under a Gaussian window of deviation `window_sigma`,
-    from the first channels of `samples` (channels, frames, height, width), each with its `emphasis`.
+    """Builds the penalty from the covariance between each group's patches.
+
+    The covariance is taken over 16×16 pixels around each patch, under a Gaussian window of `window_sigma`.
+    `samples` is (channels, frames, height, width), and `emphasis` weights its first channels.
     """
     width = samples.shape[-1]
     quarters = np.array([-SIDE // 2, SIDE // 2])
@@ -104,7 +106,7 @@ def member_penalty(
         np.empty((count, group_size, group_size), np.float32),
         np.zeros(missing.size, np.float32),
     )
-    # Channels count as one frame; so do frames with the same gaps, which differ little for want of data.
+    # Channels count as one frame. So do frames with the same gaps, whose fills are alike for lack of data.
     frame_size = samples.size if missing.ndim > 3 or (missing == missing[0]).all() else missing[0].size
     patches = new_buffer(group_size)
     scratch = patches, new_buffer(group_size * len(blocks)), new_buffer(group_size), new_buffer(1)
@@ -145,7 +147,7 @@ def _weigh_members(
                     lower = multiply_add(take(windowed, (i + 1) * parts + b), other, lower)
                 matrix[i * LANES + j] = matrix[j * LANES + i] = total(upper)
                 matrix[(i + 1) * LANES + j] = matrix[j * LANES + i + 1] = total(lower)
-        # In a steady shot σ must be below the change between frames, or it would blur what they know.
+        # In a steady shot σ must be below the change between frames, or it would blur their detail.
         unevenness = roughness(x, width, group)
         for j in range(group_size):
             if group[j] // frame_size != group[0] // frame_size:
@@ -153,7 +155,7 @@ def _weigh_members(
                 unevenness = min(unevenness, 2 * max(change, 0))
         scale = invert(matrix, group_size, noise * noise * (floor + unevenness), column)
 
-        # Making W blind to the mean patch here saves subtracting it in every product.
+        # Projecting the mean patch out of W here saves subtracting it in every product.
         sums = full(0)
         for i in range(group_size):
             sums = multiply_add(take(matrix, i), full(1), sums)
@@ -182,7 +184,7 @@ def _apply_members(x: Array, width: int, groups: Array, weights: Array, patches:
 
 
 def pixel_penalty(samples: Array, missing: Mask, groups: Array, noise: Noise) -> Penalty:
-    """From one channel's (frames, height, width) samples."""
+    """Builds the penalty from the covariance between pixels, for (frames, height, width) samples."""
     width = samples.shape[-1]
     weights = new_buffer(len(groups) * LANES).reshape(len(groups), LANES * LANES)
     patches, diagonal = new_buffer(groups.shape[1]), np.zeros(missing.size, np.float32)

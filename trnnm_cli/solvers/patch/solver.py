@@ -1,4 +1,8 @@
-"""The patch method: group, weigh, solve, and again with a smaller σ."""
+"""Runs the patch method, which improves a first fill in rounds.
+
+Each round groups similar patches, and solves for the missing samples that bring the groups nearest to a low
+rank. The noise level σ, below which detail is smoothed away, falls from round to round.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,11 +21,11 @@ from trnnm_cli.solvers.patch.schedule import Schedule
 from trnnm_cli.solvers.spectra import related_bands
 
 _PAD = SIDE
-_TRUST_IN_MOTION = 0.6  # deep in a hole no known sample holds the groups, and they drift towards a blur
-_BUNDLE = 4  # channels solved as one, at most
-_BUNDLE_GROUP_SIZE = 48
+_TRUST_IN_MOTION = 0.6  # the first fill's share deep in a gap, where the groups drift towards a blur
+_MAX_STACKED = 4  # the most channels whose patches are stacked in one group
+_STACKED_GROUP_SIZE = 48
 _WIDE = 5  # pixels; in narrower gaps the groups learn the local relation better by themselves
-_DEEP = 4.0  # pixels from the nearest known sample of its channel, where the groups lose their hold
+_DEEP = 4.0  # pixels from the nearest known sample of its channel, beyond which the joint model is better
 
 
 def refine(start: Array, missing: Mask, schedule: Schedule, progress: Progress) -> Array:
@@ -66,9 +70,9 @@ def _refine(start: Array, missing: Mask, schedule: Schedule, progress: Progress)
 
 
 def _padding(missing: Mask, axis: int) -> tuple[int, int]:
-    """The picture is mirrored beyond an edge that the groups of a gap could reach.
+    """Returns how far to mirror the picture at each end of an axis: only where a gap is near that edge.
 
-    The model of all bands reaches everywhere.
+    If the gaps differ between channels, the joint model reads the whole picture, so both ends are mirrored.
     """
     if (missing != missing[..., :1]).any():
         return _PAD, _PAD
@@ -77,27 +81,24 @@ def _padding(missing: Mask, axis: int) -> tuple[int, int]:
 
 
 def _solve_related(samples: Array, missing: Mask, schedule: Schedule) -> Iterator[None]:
-    """Like each solver here, it refills the samples in place and yields after each round."""
-    shown = missing & ~missing.all(0)  # by another channel
-    if not shown.any():
+    """Picks the solver for correlated channels. Each solver fills in place and yields after a round."""
+    known_elsewhere = missing & ~missing.all(0)  # in another channel
+    if not known_elsewhere.any():
         yield from _solve_components(samples, missing[0], schedule)
-    elif len(samples) > _BUNDLE:
+    elif len(samples) > _MAX_STACKED:
         yield from solve_jointly(samples, missing, schedule.late())
-    elif not ndimage.minimum_filter(shown, _WIDE, axes=(2, 3)).any():
-        yield from _solve_bundle(samples, missing, schedule)
+    elif not ndimage.minimum_filter(known_elsewhere, _WIDE, axes=(2, 3)).any():
+        yield from _solve_stacked(samples, missing, schedule)
     else:
         yield from solve_jointly(samples, missing, schedule.late())
         joint = samples.copy()
-        yield from _solve_bundle(samples, missing, schedule.late())
-        depth = ndimage.gaussian_filter(shown.astype(np.float32), _DEEP, axes=(2, 3)) ** 4
+        yield from _solve_stacked(samples, missing, schedule.late())
+        depth = ndimage.gaussian_filter(known_elsewhere.astype(np.float32), _DEEP, axes=(2, 3)) ** 4
         samples += depth * (joint - samples)
 
 
 def _solve_components(samples: Array, missing: Mask, schedule: Schedule) -> Iterator[None]:
-    """Where all channels share their gaps, principal components can be solved one by one.
-
-    The weak ones join only for the last rounds.
-    """
+    """Fills channels with equal gaps by principal components, the weak ones only in the last rounds."""
     components = Components(samples, ~missing)
     strong, weak = np.split(components.values, [components.strong])
     for iteration, (sizes, share) in enumerate(schedule.each_round()):
@@ -117,8 +118,8 @@ def _solve_components(samples: Array, missing: Mask, schedule: Schedule) -> Iter
     samples[:] = np.tensordot(components.axes, components.values, 1)
 
 
-def _solve_bundle(samples: Array, missing: Mask, schedule: Schedule) -> Iterator[None]:
-    """Where gaps differ between channels, a group holds its patches from each, so they inform one another."""
+def _solve_stacked(samples: Array, missing: Mask, schedule: Schedule) -> Iterator[None]:
+    """Fills channels whose gaps differ, with groups that hold the same patches from every channel."""
     anywhere = np.any(missing, 0)
     variances = detail_covariance(samples, np.ones_like(anywhere)).diagonal()
     scales = np.sqrt(variances + 1e-12).reshape(-1, 1, 1, 1)
@@ -126,7 +127,7 @@ def _solve_bundle(samples: Array, missing: Mask, schedule: Schedule) -> Iterator
     scaled = ((samples - levels) / scales).astype(np.float32)
     layers = np.arange(len(samples)) * anywhere.size
     for iteration, (sizes, share) in enumerate(schedule.each_round()):
-        group_size = min(sizes.group_size, _BUNDLE_GROUP_SIZE // len(samples) // 2 * 2)
+        group_size = min(sizes.group_size, _STACKED_GROUP_SIZE // len(samples) // 2 * 2)
         groups = replace(sizes, group_size=group_size).groups(scaled, anywhere, iteration)
         groups = (groups[:, None] + layers[:, None]).reshape(len(groups), group_size * len(layers))
         penalty = member_penalty(
