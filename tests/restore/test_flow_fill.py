@@ -35,7 +35,7 @@ def rms(filled, truth):
 @pytest.mark.parametrize("step", [(0.3, -1.6), (-2.5, 13.2)])
 def test_the_flow_is_carried_across_a_hole_to_a_tenth_of_a_pixel(step):
     here, there = (flow.pyramid(frame.mean(-1) * ~LOGO, ~LOGO) for frame in glide(2, step))
-    found = flow.optical_flow(here, there, LOGO.shape, flow.STIFF)[LOGO[:: flow.CELL, :: flow.CELL]]
+    found = flow.optical_flow(here, there, LOGO.shape, stiffness=2000)[LOGO[:: flow.CELL, :: flow.CELL]]
     assert np.abs(found + step).max() < 0.1
 
 

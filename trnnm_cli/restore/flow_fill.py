@@ -27,6 +27,7 @@ _LASTING_WIDTH = 7  # pixels: the least width of a hole that stays for three fra
 _BRIEF_WIDTH = 21  # pixels: the least width of any other hole
 _LOST_SHARE = 0.9  # the missing share from which a frame counts as lost
 _MAX_LOST_RUN = 4  # lost frames in a row, at most, across which motion is taken to be steady
+_STIFFNESS = 2000.0  # of the flow; high, since it must be carried across the holes
 _BATCH = 8  # frames that are refilled side by side
 _REACH = 96  # frames that are searched before and after a hole
 _HELD_SAMPLES = 100_000_000  # in memory in each direction, which shortens the reach for large frames
@@ -280,7 +281,7 @@ class HoleFiller:
         with frame.lock:
             if step not in frame.flows:
                 frame.flows[step] = flows.optical_flow(
-                    frame.pyramid, neighbour.pyramid, frame.size, flows.STIFF
+                    frame.pyramid, neighbour.pyramid, frame.size, _STIFFNESS
                 )
         return frame.flows[step]
 

@@ -14,7 +14,7 @@ from scipy import ndimage
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.core.morphology import dilated
 from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, edge_contrast, hysteresis
-from trnnm_cli.solvers.motion.flow import FLEXIBLE, optical_flow, pyramid, warp
+from trnnm_cli.solvers.motion.flow import optical_flow, pyramid, warp
 
 WIDEST = 32  # pixels; anything larger that comes and goes is taken for part of the scene
 MARGIN = 4  # pixels round a blot that show how well the frames match there
@@ -27,6 +27,7 @@ SEARCH_GAIN = 3
 """The best of all searched positions fits about this many times better than any one position would."""
 MOVED = 0.2
 """A blot that both frames match to within this share of its contrast is a moving object."""
+STIFFNESS = 1000.0  # of the flow; a more flexible one bends the other frames to imitate a blot
 KIND = "dust spot"
 
 Place = tuple[slice, slice]
@@ -35,8 +36,9 @@ Place = tuple[slice, slice]
 def dust(scene: Scene, threshold: float) -> Iterator[Candidate]:
     if len(scene.neighbours) < 2 or min(scene.shape) <= WIDEST:
         return
-    own, *others = (pyramid(grey, np.ones(scene.shape, bool)) for grey in (scene.grey, *scene.neighbours))
-    flows = (optical_flow(own, other, scene.shape, FLEXIBLE) for other in others)
+    known, finest = np.ones(scene.shape, bool), min(max(scene.shape) // 2, 640)  # finer flow only costs time
+    own, *others = (pyramid(grey, known, finest) for grey in (scene.grey, *scene.neighbours))
+    flows = (optical_flow(own, other, scene.shape, STIFFNESS) for other in others)
     pairs = zip(scene.neighbours, flows, strict=True)
     moved = np.stack([warp(grey[..., None], flow, (0, 0), scene.shape)[..., 0] for grey, flow in pairs])
     moved += np.median((scene.grey - moved)[:, ::4, ::4], axis=(1, 2), keepdims=True)  # film flickers

@@ -12,6 +12,7 @@ from trnnm_cli.solvers.motion import flow as flows
 from trnnm_cli.solvers.smooth import smooth_fill
 
 _WIDE = 9  # pixels; patches bridge narrower gaps by themselves
+_STIFFNESS = 50.0  # of the flow; low, since it is measured on frames that show the content
 _CONTEXT = 16  # pixels around the gaps on which the flow is measured
 
 
@@ -34,10 +35,10 @@ def fill_along_flow(start: Array, missing: Mask) -> Array:
         own, *others = (flows.pyramid(grey[area], ~gap[area]) for grey, gap in zip(greys, wide, strict=True))
         lags = np.array(sources, np.float32) - np.float32(frame)
         if len(sources) == 2:  # Unlike this frame, both show the gap's content, and so how that moves.
-            flow = flows.optical_flow(others[0], others[1], known.shape, flows.FLEXIBLE)
+            flow = flows.optical_flow(others[0], others[1], known.shape, _STIFFNESS)
             motions = flows.split_flow(flow, -lags[0] / np.ptp(lags))
         else:
-            motions = [flows.optical_flow(own, others[0], known.shape, flows.FLEXIBLE)]
+            motions = [flows.optical_flow(own, others[0], known.shape, _STIFFNESS)]
         views = []
         for source, grey, flow in zip(sources, greys[1:], motions, strict=True):
             moved = flows.warp(grey[..., None], flow, corner, known.shape)[..., 0]

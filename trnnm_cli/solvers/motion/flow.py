@@ -16,8 +16,6 @@ CELL = 4
 _COARSEST, _FINEST = 20, 640  # pixels on the longer side; `residual_flow` adds what finer levels would
 _BLUR = 0.7  # pixels; it makes steps linear over the distance that a warp has to bridge
 _WARPS, _SWEEPS, _RELAXATION = 3, 12, 1.7
-STIFF, FLEXIBLE = 2000.0, 150.0
-"""Weights of smoothness: to carry the flow across holes, and to follow small things that both frames show."""
 _RESIDUAL_STIFFNESS = 800.0
 _EDGE = 0.05  # pixels; a larger difference between cells is taken for the edge of a moving thing
 _FLOOR = 1e-3  # of the mean squared gradient: the least residual that a cell is taken to have
@@ -28,7 +26,7 @@ _LANCZOS = np.sinc(_offsets) * np.sinc(_offsets / (TAPS // 2))
 _LANCZOS = (_LANCZOS / _LANCZOS.sum(1, keepdims=True)).astype(np.float32)
 
 
-def pyramid(grey: Array, known: Mask) -> list[Array]:
+def pyramid(grey: Array, known: Mask, finest: int = _FINEST) -> list[Array]:
     """Returns levels from coarse to fine, each (2, rows, columns): values, and how far they are known."""
     sums: Array = np.stack([grey * known, known], dtype=np.float32)
     levels = [sums]
@@ -37,7 +35,7 @@ def pyramid(grey: Array, known: Mask) -> list[Array]:
         rows = even[:, ::2] + even[:, 1::2]
         sums = (rows[:, :, ::2] + rows[:, :, 1::2]) / 4
         levels.append(sums)
-    return [_blurred_level(each) for each in levels[::-1] if max(each.shape) <= _FINEST or each is sums]
+    return [_blurred_level(each) for each in levels[::-1] if max(each.shape) <= finest or each is sums]
 
 
 def _blurred_level(sums: Array) -> Array:
@@ -48,7 +46,10 @@ def _blurred_level(sums: Array) -> Array:
 
 
 def optical_flow(here: list[Array], there: list[Array], size: tuple[int, ...], stiffness: float) -> Array:
-    """Measures the flow from one frame to another, given their pyramids and their (height, width)."""
+    """Measures the flow from one frame to another, given their pyramids and their (height, width).
+
+    A high `stiffness` carries the flow across holes, and a low one follows small moving objects.
+    """
     flow = _best_shift(here[0], there[0]).reshape(1, 1, 2) / 2
     for ours, theirs in zip(here, there, strict=True):
         flow = _enlarged(flow, 2, ours.shape[1:])
