@@ -100,7 +100,7 @@ STORAGE: dict[str, Callable[[Array], tuple[Frame, SampleFormat]]] = {
 
 
 def detected(frame: Frame, sample_format: SampleFormat) -> Mask:
-    ((_, gaps),) = GapFinder(MaskOptions(), sample_format).mark([frame])
+    ((_, gaps, *_),) = GapFinder(MaskOptions(), sample_format).mark([frame])
     return np.asarray(gaps.missing[0].any(axis=2))
 
 

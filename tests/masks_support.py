@@ -1,14 +1,18 @@
 """What the mask tests share: running the finder on arrays, and compressing them."""
 
 import io
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 from PIL import Image
 
 from trnnm_cli.core.frames import SampleFormat
+from trnnm_cli.masks.damage_log import DamageLog
 from trnnm_cli.masks.finder import GapFinder
+from trnnm_cli.masks.mask_file import read_masks
 from trnnm_cli.masks.options import MaskOptions
+from trnnm_cli.masks.samples import made_opaque
 
 
 def traits_of(samples, **changes):
@@ -25,8 +29,13 @@ def traits_of(samples, **changes):
 def marked_clip(frames, spec="auto", *, sample_format=None, drawing=None, **options):
     """Runs the finder. Frames are arrays or tuples of planes; the masks come back at full shape."""
     frames = [frame if isinstance(frame, tuple) else (np.atleast_3d(frame),) for frame in frames]
-    finder = GapFinder(MaskOptions(spec, **options), sample_format or traits_of(frames[0][0]), drawing)
-    results = list(finder.mark(iter(frames)))
+    sample_format, options = sample_format or traits_of(frames[0][0]), MaskOptions(spec, **options).resolved()
+    log, warnings, results = DamageLog(options, sample_format), [], []
+    given = {text: partial(read_masks, file, warnings) for text, file in (drawing or {}).items()}
+    for frame, gaps, _, damage in GapFinder(options, sample_format, given).mark(iter(frames)):
+        log.add(damage)
+        results.append((made_opaque(frame, gaps, sample_format), gaps))
+    log.check_frames()
     assert len(results) == len(frames)
     for frame, gaps in results:
         for plane, missing, excluded in zip(frame, gaps.missing, gaps.excluded, strict=True):
@@ -39,9 +48,9 @@ def marked_clip(frames, spec="auto", *, sample_format=None, drawing=None, **opti
             pixels=gaps.missing[0].any(axis=2),
             excluded=gaps.excluded[0].any(axis=2),
             chroma=gaps.missing[-1],
-            found=finder.found,
-            damage=finder.damage,
-            warnings=finder.warnings,
+            found=log.found,
+            damage=log.entries(),
+            warnings=[*warnings, *log.warnings()],
         )
         for frame, gaps in results
     ]

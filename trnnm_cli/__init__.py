@@ -10,8 +10,9 @@ from trnnm_cli.errors import InputError, OutputError, TrnnmError, UsageError
 from trnnm_cli.version import __version__
 
 if TYPE_CHECKING:
-    from trnnm_cli.api import Detection, FileResult, complete, destripe, detect, inpaint, inpaint_file
-    from trnnm_cli.in_memory import Result
+    from trnnm_cli.api import FileResult, complete, destripe, detect, inpaint, inpaint_file
+    from trnnm_cli.jobs.array_masks import Detection
+    from trnnm_cli.jobs.arrays import Result
 
 __all__ = [
     "Detection",

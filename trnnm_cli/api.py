@@ -1,4 +1,4 @@
-"""The public Python calls."""
+"""Defines the public Python calls."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -8,47 +8,29 @@ from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
-from trnnm_cli.core.frames import Array
 from trnnm_cli.core.options import Progress, take
 from trnnm_cli.errors import InputError, TrnnmError, UsageError
-from trnnm_cli.in_memory import Result, array_finder, each_variable, restore_array
+from trnnm_cli.jobs.array_masks import ArrayMasks, Detection
+from trnnm_cli.jobs.arrays import (
+    Result,
+    detect_in_array,
+    joined_detections,
+    joined_results,
+    restore_array,
+    variables_of,
+)
+from trnnm_cli.jobs.inpaint import restore_file
 from trnnm_cli.jobs.job import Options
-from trnnm_cli.jobs.pipeline import restore_file
 from trnnm_cli.jobs.plan import Name, Request, plan
 from trnnm_cli.jobs.report import report_file
-from trnnm_cli.labelled import ArrayAdapter, numbers
 from trnnm_cli.masks.options import Direction, MaskOptions, Sensitivity
+from trnnm_cli.media.in_memory import is_instance, numbers
 from trnnm_cli.restore import tensors
 from trnnm_cli.restore.methods import METHODS, Effort, Init, MethodOptions
 from trnnm_cli.restore.stripe_options import Lines, StripeOptions
 from trnnm_cli.solvers.compiled import single_threaded_blas
-
-
-@dataclass(frozen=True, eq=False)
-class Detection:
-    """What `detect` found. It can be given to `inpaint` as it is.
-
-    Attributes
-    ----------
-    mask
-        True where a sample is damaged, in the array's shape.
-    damage
-        Each finding, as in a report: its `kind`, `box`, `frames` and whether it is `repaired` by the mask.
-    found
-        The same in a sentence; None if there is nothing.
-    warnings
-        Sentences, each with its remedy.
-    """
-
-    mask: Any
-    damage: list[dict[str, Any]]
-    found: str | None
-    warnings: tuple[str, ...]
-
-    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
-        return np.array(self.mask, dtype, copy=copy)
 
 
 @dataclass(frozen=True)
@@ -72,6 +54,15 @@ def inpaint(
     missing: ArrayLike | str | None = None,
     *,
     axes: str | None = None,
+    add_mask: Any = (),
+    protect: Any = (),
+    within: Any = (),
+    frames: str | Sequence[int] | None = None,
+    invert_mask: bool = False,
+    dilate: int = 0,
+    max_gap: int | None = None,
+    tolerance: float | None = None,
+    sensitivity: Sensitivity | None = None,
     method: str = "auto",
     effort: Effort | None = None,
     d: int | None = None,
@@ -101,6 +92,11 @@ def inpaint(
         read as the command reads it. By default NaN and masked entries, or else what "auto" finds.
     axes
         Another order of the axes, from the letters T, Y, X and C, such as "TYX".
+    add_mask, protect, within
+        More to fill, what must not change, and where the masks count. Each takes what `missing` takes,
+        or a list of such masks.
+    frames, invert_mask, dilate, max_gap, tolerance, sensitivity
+        The command's options of these names. `frames` takes numbers, or text such as "100-250".
     method, effort
         By default "patch", at "balanced" effort rather than "fast" or "best".
     d, shape, alpha, rho, tol, max_iter, init, rank
@@ -133,10 +129,11 @@ def inpaint(
     >>> inpaint(ramp).data[20, 10:13].round()
     array([30., 31., 32.])
     """
-    given = take(MethodOptions, dict(locals()))
+    given = dict(locals())
     with _in_pythons_words():
-        options = MethodOptions(**given).resolved()
-        return _restored(array, missing, axes, options, progress)
+        options = MethodOptions(**take(MethodOptions, given)).resolved()
+        masks = ArrayMasks.from_keywords(missing, **take(MaskOptions, given))
+        return _restored(array, masks, axes, options, StripeOptions(), progress)
 
 
 def destripe(
@@ -145,6 +142,15 @@ def destripe(
     *,
     lines: Lines = "auto",
     axes: str | None = None,
+    add_mask: Any = (),
+    protect: Any = (),
+    within: Any = (),
+    frames: str | Sequence[int] | None = None,
+    invert_mask: bool = False,
+    dilate: int = 0,
+    max_gap: int | None = None,
+    tolerance: float | None = None,
+    sensitivity: Sensitivity | None = None,
     effort: Effort | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -154,7 +160,7 @@ def destripe(
     Parameters
     ----------
     array, missing, axes, effort, threads, progress
-        As for `inpaint`. Gaps are neither used nor corrected.
+        As for `inpaint`, like the other mask options. Gaps are neither used nor corrected.
     lines
         "rows", "columns" or "both". By default whichever are uneven.
 
@@ -171,22 +177,36 @@ def destripe(
     >>> result.details["uneven"], bool(result.data.std() < 1.5)
     ('uneven columns', True)
     """
+    given = dict(locals())
     if lines not in get_args(Lines):
         raise UsageError(f"unknown `lines` {lines!r}; choose from {', '.join(get_args(Lines))}")
     with _in_pythons_words():
         options = MethodOptions(effort=effort, threads=threads).resolved()
-        return _restored(array, missing, axes, options, progress, StripeOptions(True, lines))
+        masks = ArrayMasks.from_keywords(missing, **take(MaskOptions, given))
+        return _restored(array, masks, axes, options, StripeOptions(True, lines), progress)
 
 
 def detect(
-    array: Any, mask: str = "auto", *, sensitivity: Sensitivity | None = None, axes: str | None = None
+    array: Any,
+    mask: Any = "auto",
+    *,
+    axes: str | None = None,
+    add_mask: Any = (),
+    protect: Any = (),
+    within: Any = (),
+    frames: str | Sequence[int] | None = None,
+    invert_mask: bool = False,
+    dilate: int = 0,
+    max_gap: int | None = None,
+    tolerance: float | None = None,
+    sensitivity: Sensitivity | None = None,
 ) -> Detection:
     """Finds the damage that `inpaint` would fill.
 
     Parameters
     ----------
     array, axes
-        As for `inpaint`.
+        As for `inpaint`, like the other mask options.
     mask
         "auto" for NaN, masked entries, bad lines and lost blocks; "specks" for hot pixels, hits and dust.
     sensitivity
@@ -203,15 +223,21 @@ def detect(
     >>> np.flatnonzero(detect(picture).mask.any(axis=1))
     array([30])
     """
+    given = dict(locals())
     with _in_pythons_words():
-        held = ArrayAdapter(array, axes)
-        finder = array_finder(held, MaskOptions(mask, sensitivity=sensitivity))
-        masks = np.zeros(held.clip.shape, bool)
-        for index, (_, gaps) in enumerate(finder.mark(held.frames())):
-            masks[index] = gaps.missing[0]
-    found = finder.found and _as_keywords(finder.found)
-    warnings = tuple(map(_as_keywords, (*held.warnings, *finder.warnings)))
-    return Detection(held.mask_like_given(masks), finder.damage, found, warnings)
+        masks = ArrayMasks.from_keywords(**take(MaskOptions, given))
+        if is_instance(array, "xarray", "Dataset"):
+            variables = variables_of(array).items()
+            found = joined_detections(
+                array, {name: detect_in_array(one, masks.of_variable(name), axes) for name, one in variables}
+            )
+        else:
+            found = detect_in_array(array, masks, axes)
+    return replace(
+        found,
+        found=found.found and _as_keywords(found.found),
+        warnings=tuple(map(_as_keywords, found.warnings)),
+    )
 
 
 def complete(
@@ -293,6 +319,7 @@ def inpaint_file(
     mask: Name = "auto",
     add_mask: Name | Sequence[Name] = (),
     protect: Name | Sequence[Name] = (),
+    within: Name | Sequence[Name] = (),
     frames: str | Sequence[int] | None = None,
     invert_mask: bool = False,
     dilate: int = 0,
@@ -331,6 +358,7 @@ def inpaint_file(
     skip_existing: bool = False,
     threads: int | None = None,
     limit_scale: float = 1.0,
+    progress: Progress | None = None,
 ) -> FileResult:
     """Restores one file, and writes what `trnnm inpaint` would. It prints nothing.
 
@@ -338,12 +366,14 @@ def inpaint_file(
     ----------
     input, output
         Paths. By default the output is NAME.restored.EXT beside the input.
-    mask, add_mask, protect
-        Words such as "auto" or "rows:10-12", or paths. The last two take several.
+    mask, add_mask, protect, within
+        Words such as "auto" or "rows:10-12", or paths. The last three take several.
     estimate
         False is the command's --no-estimate.
     shape, alpha, frames
         Sequences of numbers. `frames` may also be text such as "100-250".
+    progress
+        Called with the share done, from any thread.
 
     The other keywords are the command's flags, with underscores. A report's `settings` are such keywords.
 
@@ -365,34 +395,46 @@ def inpaint_file(
     """
     given = dict(locals())
     with _in_pythons_words():
+        del given["progress"]
         inputs, places = [given.pop("input")], take(Request, given)
         request = Request(inputs, Options.from_keywords(**given), **places)
         planned = plan(request)
         if planned.batch:
             raise UsageError(f"{input} is a folder; pass each file in turn, or sequence=True for one clip")
         with report_file(request.report_path, batch=False) as add:
-            result = restore_file(planned.jobs[0], _ignore)
+            result = restore_file(planned.jobs[0], progress or _ignore)
             add(result)
     assert result.output is not None
     return FileResult(Path(result.output), result.as_dict())
 
 
 def _ignore(share: float) -> None:
-    """For a caller who wants no progress."""
+    """Stands in where a caller wants no progress."""
 
 
 def _restored(
     array: Any,
-    missing: Any,
+    masks: ArrayMasks,
     axes: str | None,
     options: MethodOptions,
+    stripes: StripeOptions,
     progress: Progress | None,
-    stripes: StripeOptions | None = None,
 ) -> Result:
-    missing = missing.mask if isinstance(missing, Detection) else missing
-    result = each_variable(
-        array, lambda one: restore_array(one, missing, axes, options, progress or _ignore, stripes)
-    )
+    if is_instance(array, "xarray", "Dataset"):
+        results = {
+            name: _restored(one, masks.of_variable(name), axes, options, stripes, progress)
+            for name, one in variables_of(array).items()
+        }
+        return joined_results(array, results)
+    if (
+        is_instance(array.data if hasattr(array, "dims") else array, "dask.array", "Array")
+        and not stripes.destripe
+    ):
+        from trnnm_cli.jobs.lazy import restore_lazily
+
+        result = restore_lazily(array, masks, axes, options)
+    else:
+        result = restore_array(array, masks, axes, options, stripes, progress or _ignore)
     found = {"found": _as_keywords(text)} if isinstance(text := result.details.get("found"), str) else {}
     return replace(
         result, details={**result.details, **found}, warnings=tuple(map(_as_keywords, result.warnings))
@@ -409,7 +451,7 @@ def _in_pythons_words() -> Iterator[None]:
 
 
 def _as_keywords(message: str) -> str:
-    """The command's flags as the arguments that stand for them."""
+    """Replaces the command's flags in a message by the arguments that stand for them."""
 
     def keyword(flag: re.Match[str]) -> str:
         name = flag[1].replace("-", "_")

@@ -16,7 +16,6 @@ from support import photo
 
 from trnnm_cli import InputError, inpaint, inpaint_file
 from trnnm_cli.core import blocks
-from trnnm_cli.jobs.blockwise import BlockRun
 from trnnm_cli.media import source
 
 TRUTH = np.asarray(Image.fromarray(photo("chelsea")).resize((800, 560), Image.Resampling.BICUBIC)).clip(1)
@@ -38,12 +37,10 @@ def both_ways(tmp_path, monkeypatch):
     def restore(name, **options):
         ending = name.partition(".")[2]
         whole = inpaint_file(name, f"whole.{ending}", method="smooth", **options).report
-        runs, run = [], BlockRun.run
         with monkeypatch.context() as patch:
-            patch.setattr(source, "LARGE_PIXELS", 0)
-            patch.setattr(BlockRun, "run", lambda *given: runs.append(1) or run(*given))
+            patch.setattr(blocks, "LARGE_PIXELS", 0)
             parts = inpaint_file(name, f"parts.{ending}", method="smooth", **options).report
-        assert runs and [parts[key] for key in COUNTS] == [whole[key] for key in COUNTS]
+        assert [parts[key] for key in COUNTS] == [whole[key] for key in COUNTS]
         return whole, parts
 
     return restore

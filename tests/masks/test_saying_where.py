@@ -5,13 +5,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from jobs_support import load, panning_clip, save
-from masks_support import marked, painted, region
+from masks_support import marked, marked_clip, painted, region
 from support import photo, trnnm
 
 from trnnm_cli import InputError, UsageError, inpaint_file
 from trnnm_cli.core.frames import SampleFormat
-from trnnm_cli.masks.finder import GapFinder
-from trnnm_cli.masks.options import MaskOptions
 
 PICTURE = photo(size=(24, 32))
 
@@ -46,9 +44,8 @@ def test_protection_wins_over_dilation_and_over_shared_chroma():
 
 
 def frames_marked(count, **options):
-    finder = GapFinder(MaskOptions("rows:3", **options), SampleFormat())
-    frames = finder.mark((frame,) for frame in panning_clip(count))
-    return [index for index, (_, gaps) in enumerate(frames) if gaps.missing[0].any()], finder.warnings
+    frames = marked_clip(panning_clip(count), "rows:3", **options)
+    return [index for index, frame in enumerate(frames) if frame.missing.any()], frames[0].warnings
 
 
 def test_masks_apply_to_the_listed_frames_only():

@@ -1,6 +1,8 @@
 """The data that passes between the layers: frames, what their samples mean, and which are missing."""
 
 import math
+import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -70,9 +72,34 @@ class Gaps:
     """Known samples that nothing may change, if the user named any."""
     has_fringes: bool = False
     """Compression has bled colour from the missing pixels into their neighbours, which are to be mended."""
+    transparent: Mask | None = None
+    """The missing pixels that are transparent and become opaque, as (height, width, 1)."""
+
+    def map(self, change: Callable[[Any], Any]) -> "Gaps":
+        """Returns these gaps with `change` applied to each mask, such as a crop."""
+        return Gaps(
+            tuple(map(change, self.missing)),
+            tuple(map(change, self.excluded)),
+            self.protected and tuple(map(change, self.protected)),
+            self.has_fringes,
+            None if self.transparent is None else change(self.transparent),
+        )
 
 
 MaskedFrame = tuple[Frame, Gaps]
+
+
+class PackedMask:
+    """A mask that is compressed, so that it can be kept from one pass over an input to the next."""
+
+    def __init__(self, mask: Mask) -> None:
+        self._shape, self._stored_shape = mask.shape, distinct(mask).shape
+        self._bits = zlib.compress(np.packbits(distinct(mask)).tobytes(), 1)
+
+    def unpacked(self) -> Mask:
+        bits = np.frombuffer(zlib.decompress(self._bits), np.uint8)
+        stored = np.unpackbits(bits, count=math.prod(self._stored_shape)).view(bool)
+        return np.broadcast_to(stored.reshape(self._stored_shape), self._shape)
 
 
 def luma(rgb: Array) -> Array:

@@ -12,7 +12,7 @@ from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.atomic import clear_stale
 from trnnm_cli.jobs.destinations import Destination, identity
 from trnnm_cli.jobs.report import Report, explain
-from trnnm_cli.masks.options import FORMS, MaskOptions, MaskSpec
+from trnnm_cli.masks.options import FORMS, MaskOptions, MaskSpec, frames_text
 from trnnm_cli.media.formats import FORMATS, Encoding, Limits, Selection, format_named
 from trnnm_cli.restore.methods import MethodOptions
 from trnnm_cli.restore.stripe_options import StripeOptions
@@ -47,13 +47,12 @@ class Options:
     def from_keywords(cls, **keywords: Any) -> Self:
         """Checked options from keywords that are named as the flags. The inverse of `keywords`."""
         keywords["mask"] = _mask_text(keywords.get("mask", "auto"))
-        for name in ("add_mask", "protect"):
+        for name in ("add_mask", "protect", "within"):
             given = keywords.get(name) or ()
             keywords[name] = tuple(
                 map(_mask_text, [given] if isinstance(given, str | os.PathLike) else given)
             )
-        if not isinstance(frames := keywords.get("frames"), str | None):
-            keywords["frames"] = ",".join(map(str, [frames] if hasattr(frames, "__index__") else frames))
+        keywords["frames"] = frames_text(keywords.get("frames"))
         keywords["format"] = _format(keywords.get("format"))
         if keywords.get("reference") is not None:
             keywords["reference"] = os.fspath(keywords["reference"])
@@ -93,7 +92,7 @@ class Options:
 
     @property
     def mask_files(self) -> list[MaskSpec]:
-        return [spec for spec in (*self.mask.marking, *self.mask.protecting) if spec.kind == "file"]
+        return [spec for spec in self.mask.specs if spec.kind == "file"]
 
     @property
     def side_inputs(self) -> list[Path]:
@@ -104,8 +103,10 @@ class Options:
         def moved(text: str) -> str:
             return _mask_text(move(Path(text))) if MaskSpec(text).kind == "file" else text
 
-        added, protected = (tuple(map(moved, texts)) for texts in (self.mask.add_mask, self.mask.protect))
-        mask = replace(self.mask, mask=moved(self.mask.mask), add_mask=added, protect=protected)
+        lists: dict[str, Any] = {
+            name: tuple(map(moved, getattr(self.mask, name))) for name in ("add_mask", "protect", "within")
+        }
+        mask = replace(self.mask, mask=moved(self.mask.mask), **lists)
         return replace(self, mask=mask, reference=self.reference and str(move(Path(self.reference))))
 
     def check_side_inputs(self) -> None:

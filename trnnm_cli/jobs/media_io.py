@@ -1,4 +1,4 @@
-"""A job's media: the input with its mask and reference, checked against each other, and the outputs."""
+"""Opens a job's input with its masks and reference, checks them against each other, and drafts outputs."""
 
 import shutil
 from collections.abc import Iterable, Iterator
@@ -61,11 +61,7 @@ def open_masks(options: Options, source: Source, stack: ExitStack) -> dict[str, 
     }
 
 
-def as_mask_files(masks: dict[str, Source], source: Source) -> dict[str, MaskFile]:
-    return {text: _mask_file(mask, source) for text, mask in masks.items()}
-
-
-def _mask_file(mask: Source, source: Source) -> MaskFile:
+def as_mask_file(mask: Source, source: Source) -> MaskFile:
     if mask.format == "npy" and not mask.is_clip and _is_stack_of_masks(mask, source):
         _check_count(mask.name, mask.height, source)
 

@@ -101,7 +101,7 @@ class Plan:
 
 def _attempt(job: Job, progress: Progress) -> Report:
     """Runs one job and returns its report, also if the job fails."""
-    from trnnm_cli.jobs.pipeline import restore_file  # Only workers load the numerical libraries.
+    from trnnm_cli.jobs.inpaint import restore_file  # Only workers load the numerical libraries.
 
     started = time.perf_counter()
     try:

@@ -20,21 +20,23 @@ import numpy as np
 from PIL import Image
 from scipy.linalg import norm
 
-from trnnm_cli.core.frames import Frame, Gaps, SampleFormat
+from trnnm_cli.core.frames import Gaps, SampleFormat
 from trnnm_cli.core.options import Progress
 from trnnm_cli.errors import InputError, OutputError, UsageError
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.atomic import save, scratch_for
 from trnnm_cli.jobs.destinations import Guard, entries_of, make_writable_folder
+from trnnm_cli.jobs.file_run import FileRun
 from trnnm_cli.jobs.job import Options
 from trnnm_cli.jobs.media_io import open_source
-from trnnm_cli.jobs.preview import Panel, draw_sheet, fitted, pictures_of
+from trnnm_cli.jobs.preview import Example, Panel, draw_sheet, fitted
 from trnnm_cli.jobs.scoring import Scorer
 from trnnm_cli.jobs.study_design import SWEPT, Design, Key, Measurement, Trial
 from trnnm_cli.jobs.workers import Resources
-from trnnm_cli.masks.finder import GapFinder
 from trnnm_cli.media.colour import usable
 from trnnm_cli.media.source import Source
+from trnnm_cli.pipeline.chunks import Chunk
+from trnnm_cli.pipeline.sinks import Sink
 from trnnm_cli.restore.methods import METHODS, MethodOptions
 from trnnm_cli.restore.restorer import Restorer
 from trnnm_cli.version import __version__
@@ -277,8 +279,10 @@ def _step_lengths(source: Source, design: Design) -> tuple[int, ...]:
     nothing, largest = replace(design.options.mask, missing_rate=0), 0
     for name in design.methods:
         method = design.method_options(name, max(design.step_lengths or [0]) or None)
-        restorer, *_ = _restore(source, replace(design.options, mask=nothing, method=method), lambda _: None)
-        largest = max(largest, restorer.details.get("d", 0))
+        with ExitStack() as stack:
+            run = FileRun(source, replace(design.options, mask=nothing, method=method), lambda _: None, stack)
+            deque(run.restored(), maxlen=0)
+        largest = max(largest, run.pipeline.process.restorer.details.get("d", 0))
     return design.step_lengths or tuple(range(1, largest + 1))
 
 
@@ -293,15 +297,18 @@ def _measure(trial: Trial, progress: Progress) -> Measurement:
     _warm_up(trial.options.method.method)
     with ExitStack() as stack:
         source = open_source(trial.input, trial.options.limits, stack, trial.options.selection)
-        restorer, scorer, seconds = _restore(source, trial.options, progress)
-        known_error = _known_error(source, restorer)
-    if not scorer.coverage.missing_rate:
+        run = FileRun(source, trial.options, progress, stack)
+        scorer, example = Scorer(run), Example(run)
+        seconds = _timed(run.restored(), scorer, example)
+        restorer, known_error = run.pipeline.process.restorer, _known_error(run)
+        shown = example.pictures() if trial.illustrated else {}
+    if not run.pipeline.filled:
         raise InputError("that share of so small an input is nothing; raise --missing-rate")
     if scorer.scores["rse"] is None:
         raise InputError("an input of zeros has no relative error; compare on another")
     ending = {name: restorer.details.get(name) for name in ("iterations", "converged")}
     pictures = {}
-    for name, picture in pictures_of(scorer).items() if trial.illustrated else ():
+    for name, picture in shown.items():
         file = io.BytesIO()
         fitted(picture, LARGEST_SIDE).save(file, "png")
         pictures[name] = file.getvalue()
@@ -309,33 +316,25 @@ def _measure(trial: Trial, progress: Progress) -> Measurement:
     return Measurement(trial.key, {**scores, "seconds": round(seconds, 3), **ending}, pictures)
 
 
-def _known_error(source: Source, restorer: Restorer) -> float:
-    """What a fitted model would add to the RSE, in quadrature, if the known samples were not put back."""
-    if not restorer.misfit:
+def _known_error(run: FileRun) -> float:
+    """Returns what a fitted model would add to the RSE, in quadrature, without the known samples put back."""
+    pipeline, nodata = run.pipeline, run.source.sample_format.nodata
+    if not (misfit := pipeline.process.restorer.misfit):
         return 0.0
-    planes = (plane for frame in source.frames() for plane in frame)
-    norms = (norm(plane[usable(plane, source.sample_format.nodata)].astype(np.float64)) for plane in planes)
-    known = restorer.samples - restorer.filled - restorer.unfilled
-    return restorer.misfit / math.hypot(*norms) * math.sqrt(known)
+    planes = (plane for frame in run.truth_frames() for plane in frame)
+    norms = (norm(plane[usable(plane, nodata)].astype(np.float64)) for plane in planes)
+    return misfit / math.hypot(*norms) * math.sqrt(pipeline.samples - pipeline.filled - pipeline.unfilled)
 
 
-def _restore(source: Source, options: Options, progress: Progress) -> tuple[Restorer, Scorer, float]:
-    """Also the seconds spent on reading, masking and restoring, and not on scoring."""
-    scorer = Scorer(source, truth=source)
-    marked = scorer.withhold_truth(GapFinder(options.mask, source.sample_format).mark(source.frames()))
-    restorer = Restorer(options.method, source.sample_format, progress, source.frame_count)
-    seconds = 0.0
-
-    def timed() -> Iterator[Frame]:
-        nonlocal seconds
+def _timed(chunks: Iterator[Chunk], *sinks: Sink) -> float:
+    """Feeds the sinks, and returns the seconds spent on reading, masking and restoring alone."""
+    seconds, started = 0.0, time.perf_counter()
+    for chunk in chunks:
+        seconds += time.perf_counter() - started
+        for sink in sinks:
+            sink.add(chunk)
         started = time.perf_counter()
-        for frame in restorer.restore(marked):
-            seconds += time.perf_counter() - started
-            yield frame
-            started = time.perf_counter()
-
-    deque(scorer.score(timed()), maxlen=0)
-    return restorer, scorer, seconds
+    return seconds
 
 
 @cache

@@ -1,145 +1,156 @@
-"""From `--mask` and its options to the gaps of each frame."""
+"""Turns `--mask` and its options into the gaps of each frame."""
 
-from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
-from functools import reduce
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial, reduce
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
-from trnnm_cli.core.blocks import Area
-from trnnm_cli.core.frames import Frame, Gaps, Mask, MaskedFrame, SampleFormat, share_of
-from trnnm_cli.core.morphology import any_channel, dilated, subsampled, upsampled
+from trnnm_cli.core.blocks import Block
+from trnnm_cli.core.frames import Frame, Gaps, Mask, SampleFormat
+from trnnm_cli.core.iterators import alongside, copies
+from trnnm_cli.core.morphology import any_channel, dilated, subsampled
 from trnnm_cli.errors import InputError
 from trnnm_cli.masks import samples
-from trnnm_cli.masks.damage_log import DamageLog
-from trnnm_cli.masks.finding import NOTHING, TOO_WIDE, Finding, FindingSummary, counted, sites_in
-from trnnm_cli.masks.mask_file import MaskFile, read_masks
+from trnnm_cli.masks.cuts import shot_numbers
+from trnnm_cli.masks.damage_log import FrameDamage, SiteLister
+from trnnm_cli.masks.finding import NOTHING, Finding, counted
 from trnnm_cli.masks.options import MaskOptions, MaskSpec
 from trnnm_cli.masks.simulate import simulated_mask
-from trnnm_cli.masks.voids import WIDEST_GAP, empty_areas, wide_holes
+from trnnm_cli.masks.voids import Perimeter, empty_areas, wide_holes
 
-SUSPICIOUS_SHARE = 0.9
+GivenMask = Callable[[Iterator[Frame], bool], Iterator[Finding]]
+"""Takes the frames and whether to invert, and yields what a mask file or an array marks in each."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """Where some frames lie in the whole input, and what a survey has learnt about the rest of it."""
+
+    block: Block | None = None
+    """The block whose window the frames show. None stands for whole frames."""
+    first: int = 0
+    """The number of the first frame."""
+    declares_gaps: bool = False
+    """The input has no-data samples somewhere, so `auto` takes those and does not search."""
+    perimeter: Perimeter | None = None
+    empty_frames: frozenset[int] = field(default_factory=frozenset)
+    """The frames that have no data in any block."""
+    is_video: bool = False
+    """A wholly masked frame is then one that could not be decoded."""
+
+
+class Marked(NamedTuple):
+    """One frame with its gaps, its shot's number, and what to report about it."""
+
+    frame: Frame
+    gaps: Gaps
+    shot: int
+    damage: FrameDamage
+
+
+class _Stated(NamedTuple):
+    """A frame with the findings of the masks that need no search."""
+
+    frame: Frame
+    findings: dict[MaskSpec, Finding]
 
 
 class GapFinder:
-    """Marks a stream of frames. `found`, `damage` and `warnings` are set when the stream ends."""
+    """Marks the gaps in a picture or clip, or in one block of it."""
 
     def __init__(
         self,
         options: MaskOptions,
         sample_format: SampleFormat,
-        mask_files: Mapping[str, MaskFile] | None = None,
-        *,
-        expects_gaps: bool = True,
+        given: Mapping[str, GivenMask] | None = None,
+        context: Context | None = None,
     ) -> None:
-        """`mask_files` has the opened file for each mask that names one."""
-        self._options, self._sample_format, self._mask_files = (
-            options.resolved(),
-            sample_format,
-            mask_files or {},
-        )
-        self._expects_gaps = expects_gaps
-        self.found: str | None = None
-        self.damage: list[dict[str, Any]] = []
-        self.warnings: list[str] = []
-        self._log = DamageLog()
-        self._summary = FindingSummary(
-            hint_at_fringes=sample_format.colour in ("rgb", "yuv") and not self._options.fringes
-        )
-        self._missing_shares: list[float] = []
-        self._frame_count, self._has_wide_holes, self._has_specks = 0, False, False
-        for spec in (*options.marking, *options.protecting):
+        """`given` has a reader for each mask that is a file or an array, or that was searched for already."""
+        self._options, self._sample_format = options.resolved(), sample_format
+        self._given, self._context = given or {}, context or Context()
+        self._lister = SiteLister(sample_format, self._context.block)
+        for spec in options.specs:
             if spec.kind == "alpha" and not sample_format.alpha:
                 raise InputError(f"{spec.flag} alpha needs an input with transparency; try auto or value:0")
 
-    def mark(self, frames: Iterable[Frame]) -> Iterator[MaskedFrame]:
-        """Yields each frame with its gaps. Raises InputError if a mask does not fit the frames."""
-        yield from self._marks(frames)
-        self.conclude()
+    def mark(self, frames: Iterable[Frame]) -> Iterator[Marked]:
+        """Yields each frame with its gaps. Raises InputError if a mask does not fit the frames.
 
-    def _marks(self, frames: Iterable[Frame]) -> Iterator[MaskedFrame]:
-        options = self._options
-        specs, chosen = [*options.marking, *options.protecting], options.frame_ranges()
-        copies = _copies(frames, len(specs) + 1)
-        streams = [self._findings(spec, copy) for spec, copy in zip(specs, copies[1:], strict=True)]
-        for index, (*findings, frame) in enumerate(zip(*streams, copies[0], strict=True)):
-            is_chosen = any(first <= index <= last for first, last in chosen)
-            marking = findings[: len(options.marking)] if is_chosen else []
-            if (
-                is_chosen
-                and not options.simulated
-                and np.ma.is_masked(frame[0])
-                and np.ma.getmask(frame[0]).all()
-            ):
-                marking = [Finding(~NOTHING, {"lost frames": 0}, kind="lost frame")]
-            protected = _union(finding.holes for finding in findings[len(options.marking) :])
-            self._summary.add(_joined(marking))
-            marked, too_wide = self._marked(frame, marking, protected)
-            self._has_wide_holes |= bool(too_wide.any())
-            self._has_specks |= any(finding.has_specks for finding in marking)
-            self._note(index, marking, marked[1], too_wide)
-            if is_chosen:
-                self._missing_shares.append(share_of(marked[1].missing[0]))
-            self._frame_count = index + 1
-            yield marked
-
-    def conclude(self) -> None:
-        self.found, self.damage = self._summary.sentence(), self._log.entries()
-        if self.found and self._has_wide_holes:
-            self.found = f"{self.found[:-1]}; {self._left_alone()}."
-        self._check_frames(self._frame_count)
-        self.warnings += self._warnings(float(np.mean(self._missing_shares or [0])), self._has_wide_holes)
-        self.warnings += self._log.warnings()
-        if self._has_specks and all(spec.kind != "specks" for spec in self._options.marking):
-            self.warnings.append(
-                "there seem to be hot pixels or impulse noise, which --add-mask specks repairs"
-            )
-
-    def _note(self, index: int, findings: list[Finding], gaps: Gaps, too_wide: Mask) -> None:
-        size = gaps.missing[0].shape[:2]
-        missing = gaps.missing[0]
-        for finding in findings:
-            if len(gaps.missing) > 1 and finding.holes.shape[2] > 1:  # chroma may be missing on its own
-                missing = missing | upsampled(
-                    any_channel(gaps.missing[1]), size, self._sample_format.chroma_grid
+        The masks that need no search come first. The cuts are then found on the samples that those leave,
+        and each shot is searched on its own.
+        """
+        specs = list(dict.fromkeys(self._options.specs))
+        searching = [spec for spec in specs if self._must_search(spec)]
+        stated = self._stated(frames, [spec for spec in specs if spec not in searching])
+        index = self._context.first
+        for shot, numbered in groupby(alongside(stated, self._shot_numbers), lambda pair: pair[1]):
+            items, *others = copies((item for item, _ in numbered), len(searching) + 1)
+            searches = [self._searched(spec, copy) for spec, copy in zip(searching, others, strict=True)]
+            for *found, (frame, findings) in zip(*searches, items, strict=True):
+                gaps, damage = self._combined(
+                    index, frame, findings | dict(zip(searching, found, strict=True))
                 )
-            sites = finding.sites
-            if finding.kind and not self._log.is_full:
-                holes = np.broadcast_to(any_channel(_without(finding.holes, too_wide)), (*size, 1))
-                sites = sites_in(finding.kind, holes)
-            self._log.add(index, sites, missing)
-        self._log.add(index, sites_in("no data", too_wide, TOO_WIDE), missing)
+                yield Marked(frame, gaps, shot, damage)
+                index += 1
+
+    def _must_search(self, spec: MaskSpec) -> bool:
+        is_declared = spec.kind == "auto" and self._context.declares_gaps
+        return spec.searches and not is_declared and spec.text not in self._given
+
+    def _stated(self, frames: Iterable[Frame], specs: list[MaskSpec]) -> Iterator[_Stated]:
+        own, *others = copies(frames, len(specs) + 1)
+        streams = [self._findings(spec, copy) for spec, copy in zip(specs, others, strict=True)]
+        for *findings, frame in zip(*streams, own, strict=True):
+            yield _Stated(frame, dict(zip(specs, findings, strict=True)))
+
+    def _shot_numbers(self, stated: Iterator[_Stated]) -> Iterator[int]:
+        if self._context.block:  # Each block would find other cuts, and frames so large are no film.
+            return (0 for _ in stated)
+        marking = self._options.marking
+        pairs = (
+            (frame, _union(finding.holes for spec, finding in findings.items() if spec in marking))
+            for frame, findings in stated
+        )
+        return shot_numbers(pairs, self._sample_format)
+
+    def _searched(self, spec: MaskSpec, stated: Iterator[_Stated]) -> Iterator[Finding]:
+        from trnnm_cli.masks.detect.search import searched  # which loads Numba
+
+        search = partial(
+            searched, sample_format=self._sample_format, options=replace(self._options, mask=spec.text)
+        )
+        for (frame, _), finding in alongside(stated, lambda items: search(_unmasked(f) for f, _ in items)):
+            has_mask_band = spec.kind == "auto" and np.ma.is_masked(frame[0])
+            yield self._find(spec, frame, 0) if has_mask_band else finding
 
     def _findings(self, spec: MaskSpec, frames: Iterator[Frame]) -> Iterator[Finding]:
         invert = self._options.invert_mask and spec.flag == "--mask"
-        if spec.kind == "file":
-            yield from map(
-                Finding, read_masks(self._mask_files[spec.text], frames, self.warnings, invert=invert)
-            )
-        elif spec.kind in ("auto", "specks"):
-            from trnnm_cli.masks.detect.search import searched  # which loads numba
-
-            frames, originals = _copies(frames, 2)
-            options = replace(self._options, mask=spec.text)
-            search = searched(map(_unmasked, frames), self._sample_format, options)
-            for (_, finding), frame in zip(search, originals, strict=True):
-                has_mask_band = spec.kind == "auto" and np.ma.is_masked(frame[0])
-                yield self._find(MaskSpec("nodata"), frame, 0) if has_mask_band else finding
-        else:
-            for index, frame in enumerate(frames):
-                finding = self._find(spec, frame, index)
-                yield replace(finding, holes=~finding.holes) if invert else finding
+        if spec.text in self._given:
+            yield from self._given[spec.text](frames, invert)
+            return
+        for index, frame in enumerate(frames, self._context.first):
+            finding = self._find(spec, frame, index)
+            yield replace(finding, holes=~finding.holes) if invert else finding
 
     def _find(self, spec: MaskSpec, frame: Frame, index: int) -> Finding:
-        height, width, _ = frame[0].shape
-        if spec.kind == "nodata":
+        block = self._context.block
+        height, width = block.size if block else frame[0].shape[:2]
+        rows, columns = block.window if block else np.s_[:, :]
+        if spec.kind in ("nodata", "auto"):
             return samples.declared_gaps(frame[0], self._sample_format) or Finding(NOTHING)
         if spec.simulated:
-            return Finding(simulated_mask(self._options, height, width, index))
-        if spec.kind in ("rows", "columns", "box"):
-            return Finding(placed_mask(spec, (height, width), np.s_[:, :]))
+            lost = (_last_simulated_mask if block else simulated_mask)(self._options, height, width, index)
+            return Finding(np.broadcast_to(lost, (height, width, 1))[rows, columns] if block else lost)
+        if spec.kind == "rows":
+            return Finding(_listed_lines(spec, height)[rows, None, None])
+        if spec.kind == "columns":
+            return Finding(_listed_lines(spec, width)[None, columns, None])
+        if spec.kind == "box":
+            down, across = _box(spec, height, width)
+            return Finding(down[rows, None, None] & across[columns, None])
         if spec.kind == "value":
             tolerance = self._options.tolerance or 0
             holes = samples.pixels_of_value(_unmasked(frame), spec.values(), self._sample_format, tolerance)
@@ -147,123 +158,73 @@ class GapFinder:
         holes = samples.transparent(np.asarray(frame[0]))
         return Finding(holes, counted("transparent pixel", holes), make_opaque=True)
 
-    def _marked(self, frame: Frame, findings: list[Finding], protected: Mask) -> tuple[MaskedFrame, Mask]:
-        """The frame with its gaps, and the holes that were too wide to fill."""
-        empty = samples.no_data(frame[0], self._sample_format)
-        frame = _unmasked(frame)
-        wide = [self._too_wide(finding.holes, frame, finding) for finding in findings]
+    def _combined(self, index: int, frame: Frame, found: dict[MaskSpec, Finding]) -> tuple[Gaps, FrameDamage]:
+        """Combines what all masks found in a frame, and applies the options that grow or limit them."""
+        options, sample_format = self._options, self._sample_format
+        findings = [found[spec] for spec in options.marking] if options.applies_to(index) else []
+        if findings and self._context.is_video and not options.simulated and np.ma.getmask(frame[0]).all():
+            findings = [Finding(~NOTHING, {"lost frames": 0}, kind="lost frame")]
+        protected = _union(found[spec].holes for spec in options.protecting)
+        outside = ~_union(found[spec].holes for spec in options.limiting) if options.within else NOTHING
+        spared = _union([protected, outside])
+
+        wide = [self._too_wide(finding, frame, index) for finding in findings]
         parts = [
-            _without(dilated(_without(finding.holes, too_wide), self._options.dilate), too_wide)
+            _without(dilated(_without(finding.holes, too_wide), options.dilate), too_wide)
             for finding, too_wide in zip(findings, wide, strict=True)
         ]
-        missing = _without(_union(parts), protected)
-        excluded = too_wide = _without(_without(_union(wide), missing), protected)
-        if not self._options.fringes:  # which mends the rims of gaps instead
+        missing = _without(_union(parts), spared)
+        excluded = too_wide = _without(_without(_union(wide), missing), spared)
+        if not options.fringes:  # which mends the rims of gaps instead
             unusable = _union(finding.unusable for finding in findings)
             excluded = _union([excluded, _without(_without(unusable, missing), protected)])
-        if empty is not None:
-            if self._options.simulated:  # there is no truth to compare with
+        if (empty := samples.no_data(frame[0], sample_format)) is not None:
+            if options.simulated:  # There is no truth to compare with.
                 missing = missing & ~empty
             excluded = _union([excluded, _without(empty, missing)])
-        transparent = _union(
-            part for part, finding in zip(parts, findings, strict=True) if finding.make_opaque
-        )
-        frame, missing = self._made_opaque(frame, missing, _without(transparent, protected))
-        gaps = Gaps(
-            _by_plane(missing, frame, self._sample_format), _by_plane(excluded, frame, self._sample_format)
-        )
-        if self._options.fringes:
-            gaps = self._with_fringes(gaps, _joined(findings))
-        if protected.any():  # Also the chroma that a protected pixel shares with a missing one.
-            kept = _by_plane(protected, frame, self._sample_format)
-            gaps = replace(gaps, missing=tuple(map(_without, gaps.missing, kept)), protected=kept)
-        return (frame, gaps), too_wide
 
-    def _too_wide(self, holes: Mask, frame: Frame, finding: Finding) -> Mask:
-        max_gap = self._options.max_gap
+        by_plane = partial(_by_plane, frame=frame, sample_format=sample_format)
+        gaps = Gaps(by_plane(missing), by_plane(excluded))
+        clear = _union(part for part, finding in zip(parts, findings, strict=True) if finding.make_opaque)
+        if clear.any():
+            gaps = _with_transparent(gaps, clear, frame)
+        if options.fringes:
+            gaps = self._with_fringes(gaps, any(finding.inexact for finding in findings))
+        if protected.any():  # Also the chroma that a protected pixel shares with a missing one.
+            kept = by_plane(protected)
+            gaps = replace(gaps, missing=tuple(map(_without, gaps.missing, kept)), protected=kept)
+        return gaps, self._lister.damage(findings, gaps, too_wide, outside)
+
+    def _too_wide(self, finding: Finding, frame: Frame, index: int) -> Mask:
+        """Returns the holes that are left alone: those wider than --max-gap, and an empty border."""
+        max_gap, holes, context = self._options.max_gap, finding.holes, self._context
+        if context.block and finding.kind == "lost frame":  # Only the block's window is blank.
+            return holes
         if not (max_gap or finding.empty) or not holes.any():
             return NOTHING
         holes = np.broadcast_to(holes, (*frame[0].shape[:2], holes.shape[2]))
-        if finding.empty and (max_gap or not holes.all()):  # a lost frame is filled from its neighbours
-            return empty_areas(holes, max_gap)
+        is_lost = index in context.empty_frames if context.block else holes.all()
+        if finding.empty and (max_gap or not is_lost):  # A lost frame is filled from its neighbours.
+            border = context.perimeter.within(context.block) if context.perimeter and context.block else None
+            return empty_areas(holes, max_gap, border)
         return wide_holes(holes, max_gap) if max_gap else NOTHING
 
-    def _made_opaque(self, frame: Frame, missing: Mask, transparent: Mask) -> tuple[Frame, Mask]:
-        if not transparent.any():
-            return frame, missing
-        plane = frame[0].copy()
-        alpha = plane.shape[2] - 1
-        opaque = (
-            self._sample_format.value_range[1]
-            if self._sample_format.value_range
-            else np.nanmax(plane[..., alpha], initial=1)
-        )
-        missing = np.broadcast_to(missing, (*plane.shape[:2], _channel_count(frame))).copy()
-        filled = missing[..., alpha] & any_channel(transparent)[..., 0]
-        plane[..., alpha][filled] = opaque
-        missing[..., alpha] &= ~filled
-        return (plane, *frame[1:]), missing
-
-    def _with_fringes(self, gaps: Gaps, finding: Finding) -> Gaps:
+    def _with_fringes(self, gaps: Gaps, inexact: bool) -> Gaps:
         if len(gaps.missing) > 1:
             return replace(gaps, missing=(gaps.missing[0], dilated(gaps.missing[1], 1) & ~gaps.excluded[1]))
         is_rgb = self._sample_format.colour == "rgb"
-        return replace(gaps, has_fringes=is_rgb and finding.inexact and not gaps.excluded[0].any())
-
-    def _left_alone(self) -> str:
-        place = f", the largest within {self._log.widest()}" if self._log.widest() else ""
-        if self._options.max_gap:
-            return f"holes wider than {self._options.max_gap} pixels are left alone{place}"
-        return (
-            f"an empty border and holes wider than {WIDEST_GAP} pixels are left alone (see --max-gap){place}"
-        )
-
-    def _check_frames(self, count: int) -> None:
-        if self._options.frames is None:
-            return
-        firsts, lasts = zip(*self._options.frame_ranges(), strict=True)
-        has = f"the input has {count} frame{'s' * (count != 1)}"
-        if min(firsts) >= count:
-            raise InputError(f"--frames begins at {min(firsts)}, but {has}; count them from 0 to {count - 1}")
-        if max(lasts) >= count:
-            self.warnings.append(f"--frames goes on to {max(lasts)}, but {has}, counted from 0")
-
-    def _warnings(self, missing_share: float, left_alone: bool) -> list[str]:
-        options = self._options
-        if missing_share > SUSPICIOUS_SHARE and options.kind not in ("auto", "stripes", "pixels"):
-            remedy = "leave out" if options.invert_mask else "add"
-            return [
-                f"the mask marks {missing_share:.1%} of the samples as missing; "
-                f"if it marks the ones to keep, {remedy} --invert-mask"
-            ]
-        if missing_share > 0:
-            return []
-        if left_alone:
-            return [f"nothing was filled: {self._left_alone()}"]
-        if options.kind in ("auto", "nodata") and not self._expects_gaps:
-            return []
-        if options.kind == "auto":
-            return [
-                f"found no {'sure ' * bool(self.damage)}gaps, so the samples are unchanged; "
-                "name them with --mask rows:10-12, columns:7, value:0, alpha or a mask file"
-            ]
-        if options.kind == "specks":
-            return ["found no specks, so the samples are unchanged; --sensitivity high asks for less proof"]
-        if options.kind == "value" and self._sample_format.colour == "yuv":
-            return ["no pixel has that value; video is matched as Y or Y,U,V, where black is usually 16"]
-        if options.kind == "nodata":
-            return ["found no nodata or NaN samples, so nothing changes; try --mask auto or value:0"]
-        return ["the mask marks nothing as missing, so the samples are unchanged"]
+        return replace(gaps, has_fringes=is_rgb and inexact and not gaps.excluded[0].any())
 
 
-def placed_mask(spec: MaskSpec, size: tuple[int, int], area: Area) -> Mask:
-    """What `rows:`, `columns:` or `box:` marks in an area of a picture."""
-    if spec.kind == "rows":
-        return _listed_lines(spec, size[0])[area[0], None, None]
-    if spec.kind == "columns":
-        return _listed_lines(spec, size[1])[None, area[1], None]
-    rows, columns = _box(spec, *size)
-    return rows[area[0], None, None] & columns[area[1], None]
+_last_simulated_mask = lru_cache(1)(simulated_mask)  # All blocks of a picture cut theirs from one draw.
+
+
+def _with_transparent(gaps: Gaps, clear: Mask, frame: Frame) -> Gaps:
+    """Takes the alpha of transparent gaps out of the missing samples, since it is set and not filled."""
+    missing = np.broadcast_to(gaps.missing[0], frame[0].shape).copy()
+    transparent = missing[..., -1:] & any_channel(clear)
+    missing[..., -1:] &= ~transparent
+    return replace(gaps, missing=(missing, *gaps.missing[1:]), transparent=transparent)
 
 
 def _listed_lines(spec: MaskSpec, size: int) -> Mask:
@@ -291,34 +252,8 @@ def _box(spec: MaskSpec, height: int, width: int) -> tuple[Mask, Mask]:
     return rows, columns
 
 
-def _copies(frames: Iterable[Frame], count: int) -> list[Iterator[Frame]]:
-    """itertools.tee, which would hold on to dozens of frames."""
-    source = iter(frames)
-    queues: list[deque[Frame]] = [deque() for _ in range(count)]
-
-    def copy(own: deque[Frame]) -> Iterator[Frame]:
-        while True:
-            if not own:
-                if (frame := next(source, None)) is None:
-                    return
-                for queue in queues:
-                    queue.append(frame)
-            yield own.popleft()
-
-    return [copy(queue) for queue in queues]
-
-
 def _unmasked(frame: Frame) -> Frame:
     return tuple(map(np.asarray, frame))
-
-
-def _joined(findings: list[Finding]) -> Finding:
-    """What several masks found in one frame, for the summary."""
-    if len(findings) == 1:
-        return findings[0]
-    counts = {noun: count for finding in findings for noun, count in finding.counts.items()}
-    holes = _union(finding.holes for finding in findings)
-    return Finding(holes, counts, inexact=any(finding.inexact for finding in findings))
 
 
 def _union(masks: Iterable[Mask]) -> Mask:
@@ -327,10 +262,6 @@ def _union(masks: Iterable[Mask]) -> Mask:
 
 def _without(mask: Mask, other: Mask) -> Mask:
     return mask & ~other if other.any() else mask
-
-
-def _channel_count(frame: Frame) -> int:
-    return sum(plane.shape[2] for plane in frame)
 
 
 def _by_plane(mask: Mask, frame: Frame, sample_format: SampleFormat) -> tuple[Mask, ...]:

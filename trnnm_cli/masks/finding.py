@@ -24,6 +24,11 @@ class Site:
     box: tuple[int, int, int, int]  # x, y, width and height
     skip_reason: str | None = None  # why it is not filled, if it is not
 
+    @property
+    def area(self) -> tuple[slice, slice]:
+        x, y, width, height = self.box
+        return slice(y, y + height), slice(x, x + width)
+
 
 @dataclass(frozen=True)
 class Finding:

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 
-from trnnm_cli.core.blocks import Area
+from trnnm_cli.core.blocks import Area, bands
 from trnnm_cli.core.frames import Array, Frame, Mask, SampleFormat, is_nodata, luma
 from trnnm_cli.core.morphology import any_channel, over_channels
 from trnnm_cli.errors import InputError
+from trnnm_cli.masks.finding import Finding
 from trnnm_cli.masks.samples import colours
 
 LOSSY_NOISE = 1 / 16
@@ -32,53 +34,59 @@ class MaskFile:
 
 
 def read_masks(
-    mask_file: MaskFile, frames: Iterator[Frame], warnings: list[str], *, invert: bool
-) -> Iterator[Mask]:
-    """Yields the mask of each frame. Raises InputError if the sizes or the numbers of frames differ."""
+    mask_file: MaskFile, warnings: list[str], frames: Iterator[Frame], invert: bool
+) -> Iterator[Finding]:
+    """Yields what the mask marks in each frame. Raises InputError if the sizes or counts differ."""
     reader = _Reader(mask_file)
     warnings += reader.warnings
     masks = (reader.mask(frame[0], invert=invert) for frame in mask_file.frames())
     mask, count = None, 0
     for count, frame in enumerate(frames, 1):
         if count <= reader.count:
+            whole = np.s_[0 : len(frame[0]), 0 : frame[0].shape[1]]
             mask = next(masks)
-            mask = mask if mask_file.placement is None else _placed(mask, frame, mask_file)
+            if mask_file.placement is not None:
+                _check_overlap(mask_file, mask.shape[:2], frame[0].shape[:2])
+                mask = _placed(mask, whole, mask_file.placement)
         elif reader.count != 1:
             count += sum(1 for _ in frames)
             break
         assert mask is not None
-        yield _fitted(mask, frame, mask_file.name)
-    if reader.count not in (1, count):
-        raise InputError(
-            f"the mask {mask_file.name} has {reader.count} frames and the input has {count}; "
-            "give one mask for all frames, or one for each"
-        )
-    if mask_file.placement is not None:
-        warnings.append(
-            f"the mask {mask_file.name} lies on another map grid, and was placed by its coordinates"
-        )
+        _check_size(mask_file.name, mask.shape[:2], frame[0].shape[:2])
+        yield Finding(_fitted(mask, frame, mask_file.name))
+    _check_count(mask_file.name, reader.count, count)
 
 
 class LargeMask:
-    """Reads a mask file of one frame area by area. `areas` must cover the whole frame."""
+    """The mask file of a raster that goes in blocks. It is read area by area."""
 
     def __init__(
-        self,
-        name: str,
-        sample_format: SampleFormat,
-        read: Callable[[Area], Array],
-        areas: list[Area],
-        *,
-        is_array: bool,
+        self, mask_file: MaskFile, read: Callable[[int, Area], Frame], shape: tuple[int, int, int]
     ) -> None:
-        self._name, self._read = name, read
-        self._reader = _Reader(
-            MaskFile(name, lambda: ((read(area),) for area in areas), sample_format, is_array)
-        )
+        """`read` takes a frame's number and an area. `shape` is the mask's frames, height and width."""
+        self._file, self._read, self._shape = mask_file, read, shape
+        count, height, width = shape
+        areas = [
+            (index, (rows, slice(0, width))) for index in range(count) for rows in bands(height, 4 * width)
+        ]
+        self._reader = _Reader(replace(mask_file, frames=lambda: starmap(read, areas)))
         self.warnings = self._reader.warnings
 
-    def within(self, area: Area, frame: Frame, *, invert: bool) -> Mask:
-        return _fitted(self._reader.mask(self._read(area), invert=invert), frame, self._name)
+    def check(self, frames: int, size: tuple[int, int]) -> None:
+        """Raises InputError if the mask does not fit an input of so many frames and this size."""
+        _check_count(self._file.name, self._shape[0], frames)
+        if self._file.placement is None:
+            _check_size(self._file.name, self._shape[1:], size)
+        else:
+            _check_overlap(self._file, self._shape[1:], size)
+
+    def findings(self, window: Area, frames: Iterator[Frame], invert: bool) -> Iterator[Finding]:
+        (count, height, width), placement = self._shape, self._file.placement
+        area = window if placement is None else np.s_[0:height, 0:width]
+        for index, frame in enumerate(frames):
+            mask = self._reader.mask(self._read(index % count, area)[0], invert=invert)
+            mask = mask if placement is None else _placed(mask, window, placement)
+            yield Finding(_fitted(mask, frame, self._file.name))
 
 
 class _Reader:
@@ -103,6 +111,10 @@ class _Reader:
                     f"the mask {mask_file.name} marks nothing but with its own nodata value, "
                     "so that was taken for missing"
                 )
+        if mask_file.placement is not None:
+            self.warnings.append(
+                f"the mask {mask_file.name} lies on another map grid, and was placed by its coordinates"
+            )
         self._has_labels = not self._inexact and self._low <= 0 <= self._high and self._shows_labels()
 
     def mask(self, plane: Array, *, invert: bool) -> Mask:
@@ -199,30 +211,45 @@ def _extremes(levels: np.ma.MaskedArray[Any, Any]) -> tuple[float, float]:
     return (float(values.min()), float(values.max())) if values.size else (math.inf, -math.inf)
 
 
-def _placed(mask: Mask, frame: Frame, mask_file: MaskFile) -> Mask:
-    """Resamples a mask at the centres of the input's pixels. Nothing is missing beyond the mask's extent."""
-    assert mask_file.placement is not None
-    height, width, _ = frame[0].shape
-    placed, overlaps = np.zeros((height, width, mask.shape[2]), bool), False
-    for row in range(height):
-        centres = np.stack(np.broadcast_arrays(np.arange(width) + 0.5, row + 0.5, 1))
-        x, y = np.floor(mask_file.placement @ centres).clip(-1, 2**31).astype(np.intp)
+def _placed(mask: Mask, area: Area, placement: Array) -> Mask:
+    """Gives each pixel of an area the mask's value at its centre. Beyond the mask, none is set."""
+    rows, columns = (np.arange(span.start, span.stop) + 0.5 for span in area)
+    placed = np.zeros((len(rows), len(columns), mask.shape[2]), bool)
+    for row, line in zip(rows, placed, strict=True):
+        centres = np.stack(np.broadcast_arrays(columns, row, 1))
+        x, y = np.floor(placement @ centres).clip(-1, 2**31).astype(np.intp)
         inside = (x >= 0) & (x < mask.shape[1]) & (y >= 0) & (y < mask.shape[0])
-        placed[row, inside], overlaps = mask[y[inside], x[inside]], overlaps or inside.any()
-    if not overlaps:
-        raise InputError(
-            f"the mask {mask_file.name} lies elsewhere on the map than the input; check its georeferencing"
-        )
+        line[inside] = mask[y[inside], x[inside]]
     return placed
 
 
-def _fitted(mask: Mask, frame: Frame, name: str) -> Mask:
-    height, width, channels = frame[0].shape
-    if mask.shape[:2] != (height, width):
+def _check_overlap(mask_file: MaskFile, own: tuple[int, ...], size: tuple[int, ...]) -> None:
+    assert mask_file.placement is not None
+    corners = mask_file.placement @ np.array([(x, y, 1) for x in (0, size[1]) for y in (0, size[0])]).T
+    if (corners.max(1) <= 0).any() or (corners.min(1) >= own[::-1]).any():
         raise InputError(
-            f"the mask {name} is {mask.shape[1]}×{mask.shape[0]} pixels and the input is {width}×{height}; "
+            f"the mask {mask_file.name} lies elsewhere on the map than the input; check its georeferencing"
+        )
+
+
+def _check_count(name: str, own: int, count: int) -> None:
+    if own not in (1, count):
+        raise InputError(
+            f"the mask {name} has {own} frames and the input has {count}; "
+            "give one mask for all frames, or one for each"
+        )
+
+
+def _check_size(name: str, own: tuple[int, ...], size: tuple[int, ...]) -> None:
+    if own != size:
+        raise InputError(
+            f"the mask {name} is {own[1]}×{own[0]} pixels and the input is {size[1]}×{size[0]}; "
             "draw it at the size of the input as displayed"
         )
+
+
+def _fitted(mask: Mask, frame: Frame, name: str) -> Mask:
+    channels = frame[0].shape[2]
     if mask.shape[2] == channels and len(frame) == 1:
         return mask
     if mask.shape[2] in (1, 3):

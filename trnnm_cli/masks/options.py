@@ -4,7 +4,7 @@ import math
 import re
 import sys
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 from trnnm_cli.core.options import MASK, SIMULATED, check_values, flag, option, share, whole
 from trnnm_cli.errors import UsageError
@@ -46,7 +46,7 @@ DEFAULTS = {"sensitivity": "normal", "missing_rate": 0.3, "stripes": "rows", "st
 
 @dataclass(frozen=True)
 class MaskSpec:
-    """Parses one value of --mask, --add-mask or --protect."""
+    """One value of --mask, --add-mask, --protect or --within."""
 
     text: str
     flag: str = "--mask"
@@ -61,6 +61,11 @@ class MaskSpec:
     def simulated(self) -> bool:
         """Tells whether the damage is simulated, so that the input is the ground truth."""
         return self.kind in ("stripes", "pixels")
+
+    @property
+    def searches(self) -> bool:
+        """Whether the damage has to be found in the picture."""
+        return self.kind in ("auto", "specks")
 
     def lines(self) -> list[tuple[int, int]]:
         """Returns the first and last line of each range in a `rows:` or `columns:` mask."""
@@ -160,6 +165,9 @@ class MaskOptions:
     protect: tuple[str, ...] = option(
         MASK, "MASK", "Never change this, whatever else says. May be repeated.", default=(), repeats="all"
     )
+    within: tuple[str, ...] = option(
+        MASK, "MASK", "Let the masks count only inside this. May be repeated.", default=(), repeats="all"
+    )
     frames: str | None = option(
         MASK,
         "LIST",
@@ -185,9 +193,20 @@ class MaskOptions:
         return [MaskSpec(text, "--protect") for text in self.protect]
 
     @property
+    def limiting(self) -> list[MaskSpec]:
+        return [MaskSpec(text, "--within") for text in self.within]
+
+    @property
+    def specs(self) -> list[MaskSpec]:
+        return [*self.marking, *self.protecting, *self.limiting]
+
+    @property
     def fringes(self) -> bool:
         """Tells whether the colour beside the gaps is to be repaired too."""
         return WITH_FRINGES in (self.mask, *self.add_mask)
+
+    def applies_to(self, frame: int) -> bool:
+        return any(first <= frame <= last for first, last in self.frame_ranges())
 
     def frame_ranges(self) -> list[tuple[int, int]]:
         if self.frames is None:
@@ -195,8 +214,8 @@ class MaskOptions:
         return _ranges(self.frames, f"--frames {self.frames!r}", "frames", "100-250,400")
 
     def resolved(self) -> "MaskOptions":
-        """Returns the options with their defaults filled in. Raises UsageError if they conflict."""
-        specs = [*self.marking, *self.protecting]
+        """These options with the defaults filled in. Raises UsageError if they do not go together."""
+        specs = self.specs
         for spec in specs:
             spec.check()
         check_values(self)
@@ -211,11 +230,18 @@ class MaskOptions:
                 )
             if is_used and value is None:
                 defaults[name] = DEFAULTS.get(name)
-        if self.invert_mask and (self.simulated or self.kind in ("auto", "specks")):
+        if self.invert_mask and (self.simulated or MaskSpec(self.mask).searches):
             raise UsageError(
                 f"--invert-mask does not go with --mask {self.kind}; leave it out, or give a mask file"
             )
         return replace(self, **defaults)  # type: ignore[arg-type]
+
+
+def frames_text(frames: Any) -> str | None:
+    """Writes the frame numbers that a Python call was given as --frames takes them."""
+    if isinstance(frames, str | None):
+        return frames
+    return ",".join(map(str, [frames] if hasattr(frames, "__index__") else frames))
 
 
 def _ranges(text: str, where: str, noun: str, example: str) -> list[tuple[int, int]]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from trnnm_cli.core.frames import Array, Frame, Mask, SampleFormat, is_nodata
+from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, SampleFormat, is_nodata
 from trnnm_cli.core.morphology import upsampled
 from trnnm_cli.errors import InputError
 from trnnm_cli.masks.finding import Finding, counted
@@ -37,6 +37,15 @@ def declared_gaps(plane: Array, sample_format: SampleFormat) -> Finding | None:
 def transparent(plane: Array) -> Mask:
     """(H, W, 1): the fully transparent pixels of a plane that ends in alpha."""
     return _equal(plane[..., -1:], 0)
+
+
+def made_opaque(frame: Frame, gaps: Gaps, sample_format: SampleFormat) -> Frame:
+    """Returns the frame as a plain array, with full alpha in the transparent gaps that are to be filled."""
+    plane, *others = map(np.asarray, frame)
+    if gaps.transparent is not None:
+        plane, span = plane.copy(), sample_format.value_range
+        plane[..., -1:][gaps.transparent] = span[1] if span else np.nanmax(plane[..., -1], initial=1)
+    return plane, *others
 
 
 def pixels_of_value(

@@ -1,4 +1,4 @@
-"""Which holes are left alone: those too wide to fill, and a scene's empty border."""
+"""Finds the holes that are left alone: those too wide to fill, and a scene's empty border."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -19,14 +19,14 @@ _STUBBY = 3
 
 
 def wide_holes(holes: Mask, max_gap: int) -> Mask:
-    """The parts of (H, W, C) `holes` that are wider than `max_gap` in both directions."""
+    """Returns the parts of (H, W, C) `holes` that are wider than `max_gap` in both directions."""
     return _by_channel(holes, lambda plane: _with_rims(covered_by_squares(plane, max_gap + 1), plane))
 
 
 def empty_areas(holes: Mask, max_gap: int | None, border: Mask | None = None) -> Mask:
-    """Like `wide_holes`, for holes that mean "no data": also the border round the scene.
+    """Returns the wide holes among those that mean "no data", and the border round the scene.
 
-    For a part of a picture, `border` is from the whole one's `Perimeter`.
+    For a block, `border` comes from the whole picture's `Perimeter`.
     """
     side = (max_gap or WIDEST_GAP) + 1
     depth = side if max_gap else min(BORDER_DEPTH, min(holes.shape[:2]) // 8) + 1
@@ -45,7 +45,7 @@ def empty_areas(holes: Mask, max_gap: int | None, border: Mask | None = None) ->
 
 @dataclass(frozen=True)
 class Perimeter:
-    """Where a picture's outermost pixels are border. A thin tip of that may be far from its broad part."""
+    """Which of a picture's outermost pixels are empty border. A block cannot tell a thin tip of that."""
 
     top: Mask
     bottom: Mask
@@ -53,20 +53,20 @@ class Perimeter:
     right: Mask
 
     @staticmethod
-    def areas(size: tuple[int, int]) -> list[Area]:
-        """The strips along the edges that decide it."""
-        (height, width), depth = size, 2 * WIDEST_GAP
+    def areas(size: tuple[int, int], max_gap: int | None) -> list[Area]:
+        """Returns the strips along the four edges from which the border is told."""
+        (height, width), depth = size, 2 * max(WIDEST_GAP, max_gap or 0)
         rows, columns = (slice(0, height), slice(0, width))
         return [
-            (slice(0, depth), columns),
+            (slice(0, min(depth, height)), columns),
             (slice(max(height - depth, 0), height), columns),
-            (rows, slice(0, depth)),
+            (rows, slice(0, min(depth, width))),
             (rows, slice(max(width - depth, 0), width)),
         ]
 
     @classmethod
     def of(cls, strips: Iterable[Mask], max_gap: int | None) -> Self:
-        """From the (H, W, C) no-data of each of the `areas`."""
+        """Finds the border from the (H, W, C) mask of no-data in each of the `areas`."""
         holes, border = [], []
         for strip, (line, axis) in zip(strips, ((0, 0), (-1, 0), (0, 1), (-1, 1)), strict=True):
             pixels = any_channel(strip)

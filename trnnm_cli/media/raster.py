@@ -54,10 +54,10 @@ class MappedArray:
             raise ValueError("the file ends early")
 
     def __getitem__(self, key: Key) -> Array:
-        area = self._mapped("r")[key]
+        area = self.mapped()[key]
         values = np.empty(area.shape, self.dtype)
         for part in _compact_parts(area):
-            values[part] = self._mapped("r")[key][part]
+            values[part] = self.mapped()[key][part]
         return values
 
     def __setitem__(self, key: Key, values: Array | float) -> None:
@@ -65,12 +65,12 @@ class MappedArray:
 
     def put(self, key: Key, values: Array | float, where: Array | bool) -> None:
         """Touches only the pages that change, which keeps a sparse file small."""
-        area = self._mapped("r")[key]
+        area = self.mapped()[key]
         for part in _compact_parts(area):
             new, chosen = (np.broadcast_to(each, area.shape)[part] for each in (values, where))
-            np.copyto(self._mapped("r+")[key][part], new, "unsafe", True if where is True else chosen)
+            np.copyto(self.mapped("r+")[key][part], new, "unsafe", True if where is True else chosen)
 
-    def _mapped(self, mode: Any) -> Array:
+    def mapped(self, mode: Any = "r") -> Array:
         return np.memmap(self._path, mode=mode, **self._layout).transpose(self._axes)
 
 
@@ -84,7 +84,7 @@ class Scratch:
     """Hands out arrays of zeros in a folder that someone else removes."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._count, self._promised = folder, 0, 0
+        self.folder, self._count, self._promised = folder, 0, 0
         self._free = shutil.disk_usage(folder).free
 
     def __call__(self, shape: tuple[int, ...], dtype: Any) -> MappedArray:
@@ -92,7 +92,7 @@ class Scratch:
         self._count, self._promised = self._count + 1, self._promised + size
         if self._promised > self._free:  # A write to a mapped file cannot fail but by a crash.
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        with (path := self._folder / f"{id(self)}.{self._count}").open("xb") as file:
+        with (path := self.folder / f"{id(self)}.{self._count}").open("xb") as file:
             file.truncate(size)
         return MappedArray(path, np.dtype(dtype), 0, shape)
 

@@ -21,9 +21,6 @@ from trnnm_cli.media.metadata import Metadata, to_upright, upright_size
 from trnnm_cli.media.palettes import Coding, Palette
 from trnnm_cli.media.raster import Raster, Scratch
 
-LARGE_BYTES, LARGE_PIXELS = 250_000_000, 40_000_000
-"""Of a frame. Restored whole, one of either size takes about a gigabyte."""
-
 # Without a handler of their own, these libraries' remarks on odd files would go to stderr.
 for _library in ("tifffile", "imagecodecs", "PIL"):
     logging.getLogger(_library).addHandler(logging.NullHandler())
@@ -102,6 +99,13 @@ class ArraySource(Source):
         self.path, self.name, self.format = Path(name), name, "array"
         self.sample_format, self.height, self.width = sample_format, height, width
         self.frame_count, self.is_clip = frame_count, is_clip
+
+    @classmethod
+    def of_frame(cls, frame: Frame, sample_format: SampleFormat) -> "ArraySource":
+        height, width, _ = frame[0].shape
+        return cls(
+            lambda: iter([frame]), sample_format, height=height, width=width, frame_count=1, is_clip=False
+        )
 
     def frames(self) -> Iterator[Frame]:
         return self._frames()
@@ -184,11 +188,6 @@ class ImageFile(Source):
 
     def read_metadata(self) -> Metadata:
         return Metadata()
-
-    @property
-    def is_large(self) -> bool:
-        pixels = self.height * self.width
-        return pixels > LARGE_PIXELS or pixels * self.channels * self.dtype.itemsize > LARGE_BYTES
 
     @property
     def has_raster(self) -> bool:

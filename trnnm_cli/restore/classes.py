@@ -7,24 +7,39 @@ import numpy as np
 from scipy import ndimage
 
 from trnnm_cli.core.frames import Array, Mask
-from trnnm_cli.restore.windows import Volume
+from trnnm_cli.core.morphology import any_channel
 from trnnm_cli.solvers.completion import Solution
 
-MOST_CLASSES = 32  # values that a map without a colour table may have
+Rows = tuple[Array, Mask]
+"""Samples as (rows, width, channels), and which of their pixels are known."""
+
+MOST_CLASSES = 32
+"""The most values that a map without a colour table is taken to have."""
 _COHERENT = 0.4  # Cohen's kappa between neighbours; dithered photos and photon noise stay far below
 _GRADED = 0.9  # the share of steps of one level that shows a quantised surface
 _NEARBY = 4  # pixels beyond the nearest known one
 _SAMPLED = 2**18  # pixels
 
 
-def is_class_map(volume: Volume, *, has_colour_table: bool) -> bool:
-    """Tells whether the known pixels take few values, which form regions rather than a graded surface."""
-    frames, height, width, _ = volume.samples.shape
-    rows = np.s_[:: max(frames // 4, 1), :: max(min(frames, 4) * height * width // _SAMPLED, 1)]
-    samples, known = volume.samples[rows], np.all(~volume.unknown()[rows], -1)
-    most = 256 if has_colour_table else MOST_CLASSES
-    if len(np.unique(samples[..., 0][known])) > most:
-        return False
+def sample_rows(plane: Array, unknown: Mask, frames: int, *, has_colour_table: bool) -> Rows | None:
+    """Takes rows from one of so many frames for `is_class_map`. Returns None if they have too many values."""
+    step = max(min(frames, 4) * plane.shape[0] * plane.shape[1] // _SAMPLED, 1)
+    samples, known = plane[::step], ~any_channel(unknown[::step])[..., 0]
+    is_few = len(np.unique(samples[..., 0][known])) <= _most_classes(has_colour_table)
+    return (samples.copy(), known) if is_few else None
+
+
+def _most_classes(has_colour_table: bool) -> int:
+    return 256 if has_colour_table else MOST_CLASSES
+
+
+def is_class_map(rows: list[Rows], *, has_colour_table: bool) -> bool:
+    """Tells whether the known pixels take few values, which form regions and not a graded surface."""
+    rows = [(samples, known) for samples, known in rows if samples.shape[2] == rows[0][0].shape[2]]
+    step = max(sum(known.size for _, known in rows) // (4 * _SAMPLED), 1)
+    samples = np.concatenate([samples[::step].reshape(-1, samples.shape[2]) for samples, _ in rows])
+    known = np.concatenate([known[::step].ravel() for _, known in rows])
+    most = _most_classes(has_colour_table)
     values, labels = _labelled(samples, known)
     pairs = known[..., 1:] & known[..., :-1]
     left, right = labels[..., :-1][pairs], labels[..., 1:][pairs]

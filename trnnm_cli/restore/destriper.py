@@ -38,8 +38,6 @@ class Destriper:
         self._sample_format = sample_format
         self.corrected = 0
         """The known samples that changed."""
-        self.example: tuple[Frame, Frame] | None = None
-        """The first frame that changed, before and after."""
         self._total_change = self._largest_change = 0.0
         self._kinds: dict[str, None] = {}  # a set that keeps its order
 
@@ -104,8 +102,6 @@ class Destriper:
             self._largest_change = max(self._largest_change, float(changes.max(initial=0)))
             self._total_change += float(changes.sum(dtype=float))
             self._kinds |= dict.fromkeys(kinds)
-        if self.corrected and not self.example:
-            self.example = marked[0], tuple(map(np.copy, planes))
         return tuple(planes)
 
 

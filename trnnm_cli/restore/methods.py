@@ -55,6 +55,8 @@ class Method:
     max_rank: int = 0
     colour_weight: float | None = None
     """What its authors give the colour mode, beside 1 for each of the others."""
+    borrows: bool = False
+    """Whether it takes what a gap hides from other channels and other frames."""
 
     @property
     def completes_tensors(self) -> bool:
@@ -94,7 +96,7 @@ METHODS = {
         _BASELINE, "solvers.baselines.fbcp", _FACTORS | {"tol": 3e-3, "max_iter": 250}, max_rank=300
     ),
     "smooth": Method("the quickest", "restore.smooth", {}, NEAR_GAPS),
-    "patch": Method("the best repair", "restore.patch", {"effort": "balanced"}, NEAR_GAPS),
+    "patch": Method("the best repair", "restore.patch", {"effort": "balanced"}, NEAR_GAPS, borrows=True),
 }
 """In the order in which `compare` shows them."""
 

@@ -1,27 +1,26 @@
-"""The way into this layer: a stream of frames with gaps in, a stream of restored frames out."""
+"""Fills the gaps in a stream of frames, window by window and tile by tile."""
 
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from trnnm_cli.core.frames import Array, Frame, Mask, MaskedFrame, SampleFormat, count_marked, distinct
+from trnnm_cli.core.frames import Frame, Mask, MaskedFrame, SampleFormat, distinct
+from trnnm_cli.core.iterators import alongside
 from trnnm_cli.core.options import Progress
-from trnnm_cli.errors import InputError, UsageError
+from trnnm_cli.errors import UsageError
 from trnnm_cli.restore import tensors
-from trnnm_cli.restore.classes import is_class_map
 from trnnm_cli.restore.dates import are_dates, as_bands, as_frames
 from trnnm_cli.restore.estimate import Estimate
 from trnnm_cli.restore.flow_fill import BufferedFrame, HoleFiller, buffered_frames, find_holes
 from trnnm_cli.restore.methods import MethodOptions, Tiling
-from trnnm_cli.restore.scaling import fill_range
 from trnnm_cli.restore.smooth import without_fringes
 from trnnm_cli.restore.tiles import fill_tiles, tiles
 from trnnm_cli.restore.windows import OVERLAP, Volume, Window, cross_fade, windows
@@ -35,10 +34,19 @@ _NOTHING_KNOWN = (
 )
 
 
-class Restorer:
-    """Restores one picture or clip. Once `restore` has run out, the attributes say what was done.
+class Restored(NamedTuple):
+    """A frame with its gaps filled."""
 
-    `progress` may be called from any thread. Without a `frame_count` it stays at 0.
+    frame: Frame
+    unfilled: tuple[Mask, ...]
+    """For each plane, the samples that were excluded or that nothing could be restored from."""
+
+
+class Restorer:
+    """Restores the shots or blocks of one input in turn, and adds up what the report says about them.
+
+    The fills keep within the `value_range` of `sample_format`. `progress` may be called from any thread.
+    Without a `frame_count` it stays at 0.
     """
 
     def __init__(
@@ -48,9 +56,10 @@ class Restorer:
         progress: Progress = lambda _: None,
         frame_count: int | None = None,
     ) -> None:
-        self.options, self._sample_format = options.resolved(), sample_format
-        self._progress, self._frame_count = progress, frame_count
-        self.samples = self.filled = self.unfilled = 0
+        from loky import cpu_count
+
+        self.options = replace(options.resolved(), threads=options.threads or cpu_count())
+        self._sample_format, self._progress, self._frame_count = sample_format, progress, frame_count
         self.warnings: dict[str, None] = {}  # a set that keeps its order
         self._details: dict[str, Any] = {"effort": self.options.effort} if self.options.effort else {}
         self._weights: defaultdict[str, float] = defaultdict(float)
@@ -59,38 +68,16 @@ class Restorer:
         self._frames_done = 0
         self._stopped = False
 
-    def restore(
-        self, marked: Iterable[MaskedFrame], again: Callable[[], Iterable[MaskedFrame]] | None = None
-    ) -> Generator[Frame, None, None]:
-        """The same frames with their missing samples filled. Frames of one shape in a row form a clip.
-
-        `again` gives them anew, for a clip whose range of values only a whole pass can tell.
-        """
-        yield from self._restored(marked, again)
-        self.check_anything_known()
-
-    def _restored(
-        self, marked: Iterable[MaskedFrame], again: Callable[[], Iterable[MaskedFrame]] | None
-    ) -> Iterator[Frame]:
-        from loky import cpu_count
-
-        self._stopped = False
-        self.options = replace(self.options, threads=self.options.threads or cpu_count())
-        self._pool = ThreadPoolExecutor(self.options.threads)
-        marked = ((without_fringes(frame, gaps, self._sample_format), gaps) for frame, gaps in marked)
+    def restore(self, shot: Iterable[MaskedFrame]) -> Generator[Restored, None, None]:
+        """Fills the missing samples of one picture or shot. Frames of different shapes are filled apart."""
+        self._stopped, self._pool = False, ThreadPoolExecutor(self.options.threads)
+        marked = ((without_fringes(frame, gaps, self._sample_format), gaps) for frame, gaps in shot)
         try:
             for _, clip in itertools.groupby(marked, lambda item: [(p.shape, p.dtype) for p in item[0]]):
-                yield from self._restore_clip(clip, again)
+                yield from self._restore_clip(clip)
         finally:
             self._stopped = True
             self._pool.shutdown(cancel_futures=True)
-
-    def check_anything_known(self) -> None:
-        if self.unfilled == self.samples:
-            raise InputError(
-                "every sample is missing, so there is nothing to restore from; "
-                "check the input and the mask (--invert-mask flips a mask file)"
-            )
 
     @property
     def details(self) -> dict[str, Any]:
@@ -106,14 +93,12 @@ class Restorer:
         return self._misfit_norm / math.sqrt(self._solved or 1)
 
     def estimated_rse(self) -> tuple[float | None, str | None]:
-        """The estimate, or the reason why there is none."""
+        """Returns the estimated RSE, or the reason why there is none."""
         if self.options.classes:
             return None, "the labels of a class map have no RSE"
         return self._estimate.result() if self.options.estimate else (None, "skipped by --no-estimate")
 
-    def _restore_clip(
-        self, clip: Iterator[MaskedFrame], again: Callable[[], Iterable[MaskedFrame]] | None
-    ) -> Iterator[Frame]:
+    def _restore_clip(self, clip: Iterator[MaskedFrame]) -> Iterator[Restored]:
         head = list(itertools.islice(clip, 2))
         first, is_clip = head[0][0], len(head) > 1
         tilings = [self.options.tiling(*plane.shape[:2], is_clip=is_clip) for plane in first]
@@ -121,18 +106,15 @@ class Restorer:
         length = max(min(tilings[0].frames, fitting), 2 * OVERLAP)
         cut = windows(itertools.chain(head, clip), length, uniform=tilings[0].margin is None)
         filler = HoleFiller(self._pool)
-        yield from filler.refill(self._restore_windows(cut, tilings, again))
+        for buffered, frame in alongside(self._restore_windows(cut, tilings), filler.refill):
+            yield Restored(frame, buffered.gaps.excluded)
         self._estimate.add_error(filler.error)
 
-    def _restore_windows(
-        self, cut: Iterator[Window], tilings: list[Tiling], again: Callable[[], Iterable[MaskedFrame]] | None
-    ) -> Iterator[BufferedFrame]:
+    def _restore_windows(self, cut: Iterator[Window], tilings: list[Tiling]) -> Iterator[BufferedFrame]:
         carried: list[Volume] = []
         for window in cut:
-            if not carried:
-                self._survey(window, None if window.is_last else again)
             is_clip = len(window.planes[0].samples) > 1
-            uses_frames = is_clip and self.options.method == "patch" and not self.options.classes
+            uses_frames = is_clip and self.options.row.borrows and not self.options.classes
             if (
                 uses_frames
                 and window.is_last
@@ -146,11 +128,8 @@ class Restorer:
                 planes = self._restore_window(window, carried, tilings)
             carried = [] if window.is_last else [plane[-OVERLAP:].copy() for plane in planes]
             planes = [plane[: None if window.is_last else -OVERLAP] for plane in planes]
-            self.samples += sum(plane.samples.size for plane in planes)
-            self.filled += sum(count_marked(plane.missing, plane.samples) for plane in planes)
-            self.unfilled += sum(count_marked(plane.excluded, plane.samples) for plane in planes)
             # Copies, so that a frame that someone still holds does not keep its whole window alive.
-            yield from buffered_frames(planes, window.holes, self._fill_format, copy=is_clip)
+            yield from buffered_frames(planes, window.holes, self._sample_format, copy=is_clip)
             del window, planes
 
     def _restore_dates(self, plane: Volume) -> Volume:
@@ -162,21 +141,6 @@ class Restorer:
             tiling = self.options.tiling(height, width, is_clip=False)
             bands = self._restore_plane(window.planes[0], None, self.options, tiling, window, progress)
         return replace(plane, samples=as_frames(bands.samples, count))
-
-    def _survey(self, window: Window, whole: Callable[[], Iterable[MaskedFrame]] | None) -> None:
-        """Settles, at a clip's first window, what its fills must obey."""
-        plane, given = window.planes[0], self._sample_format
-        if self.options.classes is None:
-            # The tensor methods are run for what they do themselves.
-            may_be = not (self.options.row.completes_tensors or given.lossy) and len(window.planes) == 1
-            is_map = may_be and is_class_map(plane, has_colour_table=given.has_colour_table)
-            self.options = replace(self.options, classes=is_map)
-        self._fill_format = given
-        if plane.samples.dtype.kind in "if":
-            pairs: Iterable[tuple[Array, Mask]] = [(plane.samples, plane.unknown())]
-            if whole:
-                pairs = ((frame[0], gaps.missing[0] | gaps.excluded[0]) for frame, gaps in whole())
-            self._fill_format = replace(given, value_range=fill_range(pairs, given.value_range))
 
     def _options_for(self, window: Window, index: int, tiling: Tiling) -> MethodOptions:
         """A --shape describes the first plane. Subsampled chroma takes --alpha and --d if they fit it."""
@@ -197,7 +161,7 @@ class Restorer:
         return replace(options, d=None)
 
     def _restore_window(self, window: Window, carried: list[Volume], tilings: list[Tiling]) -> list[Volume]:
-        """The planes from their first frame that was not handed out yet."""
+        """Restores a window, and returns its planes from the first frame that is not handed out yet."""
         count = len(window.planes[0].samples)
         sizes = np.cumsum([0, *(plane.samples.size for plane in window.planes)])
         marks = self._frames_done + (count - window.repeated) * sizes / sizes[-1]
@@ -232,14 +196,14 @@ class Restorer:
             Volume(plane.samples, plane.missing & ~unseen, plane.excluded | unseen) if unseen.any() else plane
         )
         for solution, filled in fill_tiles(
-            solvable, options, self._fill_format, tiling, self._pool, progress
+            solvable, options, self._sample_format, tiling, self._pool, progress
         ):
             self._record(solution, filled)
         if options.estimate and not options.classes:
             self._estimate.add(
                 solvable,
                 options,
-                self._fill_format.value_range,
+                self._sample_format.value_range,
                 tiling,
                 window.repeated,
                 self._pool,

@@ -1,7 +1,6 @@
 """Scales samples of any type to float32 near ±1, and back to values that the file can hold."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -85,18 +84,13 @@ class AsinhStretch:
         return scaled * self.width + self.level
 
 
-def fill_range(
-    pairs: Iterable[tuple[Array, Mask]], storable: tuple[float, float] | None
-) -> tuple[float, float]:
-    """Returns the bounds on a fill, given all of an input's samples and their masks of unknown ones.
+def fill_range(least: float, most: float, storable: tuple[float, float] | None) -> tuple[float, float]:
+    """Returns the bounds on a fill, from the least and the greatest known sample of the whole input.
 
     Beside a bright peak a fill can ring far below anything in the file. So it goes at most twice as far
     below 0 as the known samples do, and stays within 0 to 1 if they do.
     """
-    least, most = 0.0, 0.0
-    for samples, unknown in pairs:
-        least = min(least, float(samples.min(where=~unknown, initial=0)))
-        most = max(most, float(samples.max(where=~unknown, initial=0)))
+    least = min(least, 0)
     low, high = storable or (-np.inf, np.inf)
     return max(low, 2 * least), min(high, 1 if least == 0 and most <= 1 else np.inf)
 

@@ -1,10 +1,11 @@
-"""The smooth method, and the smooth fill's other uses: inside very wide gaps, and on colour fringes."""
+"""Fills gaps smoothly: as a method of its own, deep inside very wide gaps, and on colour fringes."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
+from trnnm_cli.core.blocks import Area
 from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, SampleFormat, distinct, luma
 from trnnm_cli.core.options import Progress
 from trnnm_cli.restore.methods import MethodOptions
@@ -25,8 +26,8 @@ def fill(samples: Array, unknown: Mask, options: MethodOptions, progress: Progre
 
 
 def without_fringes(frame: Frame, gaps: Gaps, sample_format: SampleFormat) -> Frame:
-    """An RGB frame in which the pixels near its gaps keep their luma and take the colour around them."""
-    if not gaps.has_fringes or sample_format.value_range is None:
+    """Gives the pixels near the gaps of an RGB frame the colour around them, and keeps their luma."""
+    if not gaps.has_fringes or sample_format.value_range is None or frame[0].dtype.kind == "f":
         return frame
     tinted = ndimage.maximum_filter(gaps.missing[0].any(axis=2), 2 * _FRINGE + 1)
     if tinted.all() or not tinted.any():
@@ -41,34 +42,49 @@ def without_fringes(frame: Frame, gaps: Gaps, sample_format: SampleFormat) -> Fr
 
 @dataclass(frozen=True)
 class CoarseFill:
-    """The whole picture's fill in cells of 8×8 pixels. It stands in deep inside gaps, so tiles agree."""
+    """A fill of the whole picture in coarse cells. All tiles use it deep inside gaps, so they agree."""
 
-    _values: Array
-    _deep: Mask
-    _order: int = 1
-    """Of the interpolation between cells."""
+    values: Array
+    """As (frames, rows of cells, columns of cells, channels)."""
+    deep: Mask
+    """The cells that lie far from anything known."""
+    cell: int = _CELL
+    order: int = 1
+    """The order of the interpolation between cells."""
+
+    @classmethod
+    def of_means(cls, means: Array, deep: Mask, cell: int = _CELL) -> "CoarseFill":
+        """Fills the cells whose mean is NaN."""
+        empty = np.isnan(means)
+        scale = Scale.of(means, empty)
+        return cls(scale.undo(smooth_fill(scale.apply(means, empty), empty)), deep, cell)
+
+    def deep_in(self, area: Area) -> Mask:
+        return self.deep[np.ix_(*(np.arange(span.start, span.stop) // self.cell for span in area))]
+
+    def at(self, frame: int, channel: int, area: Area, where: Mask) -> Array:
+        """Interpolates the fill at the pixels of an area that `where` marks."""
+        pairs = zip(np.nonzero(where), area, strict=True)
+        places = [(lines + span.start + 0.5) / self.cell - 0.5 for lines, span in pairs]
+        cells = self.values[frame, ..., channel]
+        return np.asarray(ndimage.map_coordinates(cells, places, order=self.order, mode="nearest"))
 
     def place(self, samples: Array, unknown: Mask, box: Box, *, borrows: bool) -> Mask:
-        """Writes it into a tile's float samples, and returns what is still unknown.
+        """Writes the fill into a tile's float samples, and returns what is still unknown.
 
         A method that `borrows` from other channels does better by itself, if the tile shows how they relate.
         """
-        rows, columns = (np.arange(span.start, span.stop) for span in box[1:])
-        deep = self._deep[np.ix_(rows // _CELL, columns // _CELL)]
+        deep = self.deep_in(box[1:])
         if borrows:
             deep &= deep.all(-1, keepdims=True) | (unknown.mean((0, 1, 2)) > _TOO_LITTLE_KNOWN)
-        if deep.any():
-            places = np.meshgrid(*((line + 0.5) / _CELL - 0.5 for line in (rows, columns)), indexing="ij")
-            for frame, channel in np.ndindex(len(samples), samples.shape[-1]):
-                values = ndimage.map_coordinates(
-                    self._values[frame, ..., channel], places, order=self._order, mode="nearest"
-                )
-                np.copyto(samples[frame, ..., channel], values, where=deep[..., channel % deep.shape[-1]])
+        for frame, channel in np.ndindex(len(samples), samples.shape[-1]) if deep.any() else ():
+            where = deep[..., channel % deep.shape[-1]]
+            samples[frame, ..., channel][where] = self.at(frame, channel, box[1:], where)
         return unknown & ~deep
 
 
 def coarse_fill(volume: Volume, unknown: Mask, *, nearest: bool) -> CoarseFill | None:
-    """None unless some place is far from all that is known in any frame. `nearest` invents no values."""
+    """Returns None unless some place is far from all known samples. `nearest` invents no new values."""
     unseen = pooled(np.broadcast_to(distinct(unknown).all(0), unknown.shape[1:]), np.logical_and, bool)
     if not unseen.any():
         return None
@@ -77,20 +93,24 @@ def coarse_fill(volume: Volume, unknown: Mask, *, nearest: bool) -> CoarseFill |
         return None
     if nearest:
         places = ndimage.distance_transform_edt(unknown.any(-1), return_distances=False, return_indices=True)
-        return CoarseFill(volume.samples[tuple(places[:, :, ::_CELL, ::_CELL])].astype(np.float64), deep, 0)
-    counts = np.stack([pooled(~mask, np.add, np.int32) for mask in unknown])
-    sums = np.empty((*counts.shape[:3], volume.samples.shape[-1]))
-    for frame, channel in np.ndindex(len(sums), sums.shape[-1]):  # one at a time, to bound the copies
-        mask = unknown[frame, ..., channel % unknown.shape[-1]]
-        layer = np.where(mask, 0, volume.samples[frame, ..., channel])
-        sums[frame, ..., channel] = pooled(layer, np.add, np.float64)
-    means, empty = sums / np.maximum(counts, 1), counts == 0
-    scale = Scale.of(means, empty)
-    return CoarseFill(scale.undo(smooth_fill(scale.apply(means, empty), empty)), deep)
+        return CoarseFill(
+            volume.samples[tuple(places[:, :, ::_CELL, ::_CELL])].astype(np.float64), deep, order=0
+        )
+    return CoarseFill.of_means(np.stack(list(map(cell_means, volume.samples, unknown))), deep)
+
+
+def cell_means(plane: Array, unknown: Mask, cell: int = _CELL) -> Array:
+    """Returns the mean of the known samples in each square cell, or NaN where there are none."""
+    sums = [  # One channel at a time bounds the copies.
+        pooled(np.where(unknown[..., index % unknown.shape[2]], 0, plane[..., index]), np.add, float, cell)
+        for index in range(plane.shape[2])
+    ]
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.stack(sums, -1) / pooled(~unknown, np.add, np.int32, cell))
 
 
 def pooled(values: Array, combine: np.ufunc, dtype: type, cell: int = _CELL) -> Array:
-    """Combined over square cells of the first two axes."""
+    """Combines the values over square cells of the first two axes."""
     rows = np.stack(
         [combine.reduce(values[top : top + cell], 0, dtype) for top in range(0, len(values), cell)]
     )

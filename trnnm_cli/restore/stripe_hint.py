@@ -1,7 +1,5 @@
 """A glance at the first frame, so that a run without `--destripe` can suggest it."""
 
-from collections.abc import Iterable, Iterator
-
 import numpy as np
 
 from trnnm_cli.core.frames import MaskedFrame
@@ -30,9 +28,7 @@ def uneven_lines(marked: MaskedFrame) -> str | None:
     return name if abs(excess) > _OBVIOUS and strength(lines) > _VISIBLE else None
 
 
-def hinting(marked: Iterable[MaskedFrame], warnings: list[str]) -> Iterator[MaskedFrame]:
-    """Passes the frames on, and adds to `warnings` if the first is striped."""
-    for index, one in enumerate(marked):
-        if index == 0 and (lines := uneven_lines(one)):
-            warnings.append(f"many {lines} look too bright or too dark; --destripe evens them out")
-        yield one
+def stripe_hint(marked: MaskedFrame) -> list[str]:
+    """Returns a warning if the frame is plainly striped."""
+    lines = uneven_lines(marked)
+    return [f"many {lines} look too bright or too dark; --destripe evens them out"] if lines else []

@@ -80,9 +80,7 @@ def fill_tiles(
         samples, unknown = volume.samples[box], all_unknown[box]
         if coarse:
             samples = np.where(unknown, 0, samples).astype(np.float64)
-            unknown = coarse.place(
-                samples, unknown, box, borrows=options.method == "patch" and not options.classes
-            )
+            unknown = coarse.place(samples, unknown, box, borrows=options.row.borrows and not options.classes)
         crop = bounding_box(volume.missing[box], tiling.margin)
         if unknown[crop].all((0, 1, 2)).any():  # all that is known lies further off
             crop = bounding_box(unknown, None)

@@ -1,4 +1,4 @@
-"""What `trnnm mask` does for `--preview`."""
+"""Makes the preview of `trnnm mask`."""
 
 from contextlib import ExitStack
 from dataclasses import replace
@@ -7,16 +7,17 @@ from pathlib import Path
 from PIL import Image
 
 from trnnm_cli.jobs.destinations import Destination
+from trnnm_cli.jobs.file_run import FileRun
 from trnnm_cli.jobs.job import Options
 from trnnm_cli.jobs.media_io import Output
 from trnnm_cli.jobs.page.document import draft_page
 from trnnm_cli.jobs.page.recorder import MISSING, Budget, Recorder
 from trnnm_cli.jobs.page.viewer import write_look
 from trnnm_cli.jobs.preview import LARGEST_SIDE, side_by_side
-from trnnm_cli.jobs.scoring import Coverage
-from trnnm_cli.masks.finder import GapFinder
+from trnnm_cli.masks.damage_log import DamageLog
 from trnnm_cli.media.formats import Encoding
 from trnnm_cli.media.source import Source
+from trnnm_cli.pipeline.sinks import Coverage
 
 MASK_COLOUR = (255, 40, 200)
 
@@ -24,14 +25,14 @@ MASK_COLOUR = (255, 40, 200)
 class MaskPreview:
     """The page, or a picture of the input beside itself with the mask on it."""
 
-    def __init__(self, destination: Destination, source: Source, options: Options, stack: ExitStack) -> None:
+    def __init__(self, destination: Destination, run: FileRun, options: Options, stack: ExitStack) -> None:
         self._options = options
         self._picture = None if destination.format == "html" else Output(destination, None, Encoding(), stack)
         self.draft = self._picture.draft if self._picture else draft_page(destination.path, stack)
         budget = Budget(side=LARGEST_SIDE, frames=(2, 2)) if self._picture else Budget()
-        self.recorder = Recorder(source, options.mask, budget)
+        self.recorder = Recorder(run, budget)
 
-    def write(self, input: Path, finder: GapFinder, coverage: Coverage, warnings: list[str]) -> None:
+    def write(self, input: Path, log: DamageLog, coverage: Coverage, warnings: list[str]) -> None:
         if self._picture:
             sheet = self._sheet()
             self._picture.write(sheet, sheet.frames())
@@ -40,8 +41,8 @@ class MaskPreview:
             "height": self.recorder.source.height,
             "width": self.recorder.source.width,
             "frames": self.recorder.frame_count,
-            "found": finder.found,
-            "damage": finder.damage,
+            "found": log.found,
+            "damage": log.entries(),
             "missing_rate": coverage.missing_rate,
             "samples": coverage.samples,
             "unfilled": coverage.excluded,

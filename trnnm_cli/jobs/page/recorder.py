@@ -1,27 +1,24 @@
-"""Watches a run, and keeps a bounded likeness of a few of its frames."""
+"""Keeps reduced copies of a few frames of a run, for the page to show."""
 
 import hashlib
-from collections import deque
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from PIL import Image
 
-from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, MaskedFrame
-from trnnm_cli.core.morphology import any_channel, subsampled, upsampled
-from trnnm_cli.jobs.page.thinning import kept_lines, step_for
-from trnnm_cli.jobs.scoring import whole_frame_mask
-from trnnm_cli.masks.finder import GapFinder
-from trnnm_cli.masks.options import MaskOptions
-from trnnm_cli.masks.samples import no_data
+from trnnm_cli.core.frames import Array, Frame, Mask
+from trnnm_cli.core.morphology import any_channel, upsampled
+from trnnm_cli.jobs.file_run import FileRun
+from trnnm_cli.jobs.thinning import Mosaic, kept_lines, step_for
 from trnnm_cli.masks.simulate import damaged
 from trnnm_cli.media.colour import COLOUR_CHANNELS, measured_range, natural_range, to_rgb8
 from trnnm_cli.media.convert import is_video
-from trnnm_cli.media.source import Source
+from trnnm_cli.media.source import ImageFile
+from trnnm_cli.pipeline.chunks import Chunk
+from trnnm_cli.pipeline.sinks import MaskTraits, whole_frame_mask
 
-MISSING, VOID = 1, 2
-"""Of a pixel's state; 0 is known."""
+MISSING, EXCLUDED = 1, 2
+"""The states of a pixel that is not known."""
 
 
 @dataclass(frozen=True)
@@ -63,121 +60,115 @@ class PreviewFrame:
 
 
 class Recorder:
-    """Frames pass through `marked` and then `restored`, or else through `unrestored` alone."""
+    """A sink that keeps evenly spaced frames, and the most damaged of those whose masks differ."""
 
-    def __init__(self, source: Source, options: MaskOptions, budget: Budget) -> None:
-        self.source, self._options, self._budget = source, options, budget
+    def __init__(self, run: FileRun, budget: Budget) -> None:
+        source = self.source = run.source
+        self._options, self._budget = run.pipeline.task.mask, budget
         self.frame_count = 0
-        self.differs_by_channel = self.differs_by_frame = self.has_plain_void = False
-        self._pending: deque[MaskedFrame] = deque()
-        self._first_digest: bytes | None = None
+        self.traits = MaskTraits(source.sample_format)
         self._spaced: list[PreviewFrame] = []
         self._worst: list[PreviewFrame] = []
+        self._mosaic = None
+        if run.blocks and isinstance(source, ImageFile):
+            self._shape = source.height, source.width, source.channels
+            channels, step = self._fit(self._shape, source.dtype.itemsize, 1)
+            self._mosaic = Mosaic(run.pipeline.masked(), self._shape[:2], step, channels)
 
     @property
-    def likenesses(self) -> list[PreviewFrame]:
-        """Evenly spaced frames, and the most damaged of those whose masks differ."""
+    def frames(self) -> list[PreviewFrame]:
+        if self._mosaic and not self._worst:
+            self._worst.append(self._of_mosaic(self._mosaic))
         return sorted([*self._spaced, *self._worst], key=lambda one: one.index)
 
     @property
     def most_damaged(self) -> PreviewFrame:
-        return max(self.likenesses, key=lambda one: one.share)
-
-    def marked(self, finder: GapFinder) -> Iterator[MaskedFrame]:
-        """Keeps each frame as the file has it, since the finder makes transparent gaps opaque."""
-        originals: deque[Frame] = deque()
-
-        def frames() -> Iterator[Frame]:
-            for frame in self.source.frames():
-                originals.append(frame)
-                yield frame
-
-        for frame, gaps in finder.mark(frames()):
-            self._pending.append((originals.popleft(), gaps))
-            yield frame, gaps
-
-    def restored(self, frames: Iterable[Frame]) -> Iterator[Frame]:
-        for frame in frames:
-            self._add(frame)
-            yield frame
-
-    def unrestored(self, finder: GapFinder) -> Iterator[MaskedFrame]:
-        for item in self.marked(finder):
-            self._add(None)
-            yield item
+        return max(self.frames, key=lambda one: one.share)
 
     def pictures(self) -> list[Image.Image]:
         """The most damaged frame before and after, as 8-bit RGB with one stretch."""
-        likeness, sample_format = self.most_damaged, self.source.sample_format
+        frame, sample_format = self.most_damaged, self.source.sample_format
         span = natural_range(sample_format)
         if span is None or span[1] > 255:
-            span = measured_range(likeness.samples[-1], sample_format.nodata)
-        shown = likeness.colours or [to_rgb8(one, sample_format, *span) for one in likeness.samples]
+            span = measured_range(frame.samples[-1], sample_format.nodata)
+        shown = frame.colours or [to_rgb8(one, sample_format, *span) for one in frame.samples]
         return [Image.fromarray(one) for one in shown]
 
-    def _add(self, after: Frame | None) -> None:
-        before, gaps = self._pending.popleft()
-        index, self.frame_count = self.frame_count, self.frame_count + 1
-        missing = any_channel(whole_frame_mask(before, gaps, self.source.sample_format))[..., 0]
-        missing = np.broadcast_to(missing, before[0].shape[:2])
+    def add(self, chunk: Chunk) -> None:
+        self.frame_count = max(self.frame_count, chunk.index + 1)
+        if self._options.applies_to(chunk.index):
+            self.traits.add(chunk)
+        if self._mosaic:
+            self._mosaic.add(chunk)
+        else:
+            self._add_frame(chunk)
+
+    def _add_frame(self, chunk: Chunk) -> None:
+        missing = any_channel(whole_frame_mask(chunk, self.source.sample_format))[..., 0]
         packed = np.packbits(missing, axis=1)
         digest = hashlib.sha256(packed.tobytes()).digest()
-        if any(first <= index <= last for first, last in self._options.frame_ranges()):
-            self._compare(before, gaps, missing, digest)
-
-        count = self._frames_kept(before)
+        count = self._frames_kept(chunk.frame)
         total = self.source.frame_count or count
         spaced = count if total <= count else (count + 1) // 2
         share, others = np.count_nonzero(missing) / missing.size, self._worst
-        if index in np.linspace(0, total - 1, spaced).round():
+        if chunk.index in np.linspace(0, total - 1, spaced).round():
             others = self._spaced
-        elif not share or any(one.digest == digest for one in self.likenesses):
+        elif not share or any(one.digest == digest for one in self.frames):
             return
         elif len(others) >= max(count - spaced, 1):
             least = min(others, key=lambda one: one.share)
             if share <= least.share:
                 return
             others[:] = [one for one in others if one is not least]
-        if self._options.simulated:
-            before = damaged(before, gaps, self.source.sample_format)
-        frames = [tuple(map(np.asarray, frame)) for frame in (before, after) if frame]
-        channels, step = self._fit(before, count)
+        frames = self._states(chunk)
+        shape = (missing.shape[0], missing.shape[1], sum(plane.shape[2] for plane in chunk.frame))
+        channels, step = self._fit(shape, chunk.frame[0].itemsize, count)
         rows, columns = kept_lines(frames[0][0], missing, step)
         at = np.ix_(rows, columns)
-        excluded = np.broadcast_to(gaps.excluded[0], (*missing.shape, gaps.excluded[0].shape[2]))[at].any(
-            axis=2
-        )
         samples = [self._joined(frame)[np.ix_(rows, columns, channels)] for frame in frames]
+        colours = [self._colours(frame, at) for frame in frames if self._needs_colours]
+        state = _state(missing[at][..., None], chunk.gaps.excluded[0][at])
         others.append(
             PreviewFrame(
-                index,
-                (missing.shape[0], missing.shape[1], sum(plane.shape[2] for plane in before)),
+                chunk.index,
+                shape,
                 step,
                 rows,
                 columns,
                 channels,
                 samples,
-                [self._colours(frame, at) for frame in frames if self._needs_colours],
-                np.where(missing[at], np.uint8(MISSING), excluded * np.uint8(VOID)),
+                colours,
+                state,
                 packed,
                 share,
                 digest,
             )
         )
 
-    def _compare(self, frame: Frame, gaps: Gaps, missing: Mask, digest: bytes) -> None:
-        """Notes what one PNG for all frames and channels could not say."""
-        sample_format = self.source.sample_format
-        self._first_digest = self._first_digest or digest
-        self.differs_by_frame |= digest != self._first_digest
-        colour = gaps.missing[0][..., : frame[0].shape[2] - sample_format.alpha]
-        self.differs_by_channel |= not all(np.all(band == missing) for band in np.moveaxis(colour, 2, 0))
-        if len(frame) > 1:
-            shared = subsampled(missing[..., None], frame[0].shape, frame[1].shape, sample_format.chroma_grid)
-            self.differs_by_channel |= not np.all(gaps.missing[1] == shared)
-        if gaps.excluded[0].any():
-            declared = no_data(frame[0], sample_format)
-            self.has_plain_void |= declared is None or bool(np.any(gaps.excluded[0] & ~declared))
+    def _of_mosaic(self, mosaic: Mosaic) -> PreviewFrame:
+        chunk = mosaic.chunk
+        frames = self._states(chunk)
+        return PreviewFrame(
+            chunk.index,
+            self._shape,
+            mosaic.step,
+            mosaic.rows,
+            mosaic.columns,
+            mosaic.channels,
+            [frame[0] for frame in frames],
+            [self.source.as_rgb(frame) for frame in frames if self._needs_colours],
+            _state(chunk.gaps.missing[0], chunk.gaps.excluded[0]),
+            mosaic.packed_mask,
+            mosaic.share,
+            b"",
+        )
+
+    def _states(self, chunk: Chunk) -> list[Frame]:
+        """Returns the frame before the repair and, if there was one, after it."""
+        before = chunk.original
+        if self._options.simulated:
+            before = damaged(before, chunk.gaps, self.source.sample_format)
+        return [tuple(map(np.asarray, frame)) for frame in (before, chunk.restored) if frame]
 
     def _frames_kept(self, frame: Frame) -> int:
         if not self.source.is_clip:
@@ -187,11 +178,10 @@ class Recorder:
         count = int(np.clip(self._budget.sample_bytes // size, *self._budget.frames))
         return min(count, self.source.frame_count or count)
 
-    def _fit(self, frame: Frame, frames: int) -> tuple[Array, int]:
-        """The channels to keep, and the step between rows and columns. Bands go before pixels do."""
-        budget, (height, width, _) = self._budget, frame[0].shape
-        room = budget.sample_bytes // frames // frame[0].itemsize
-        total = sum(plane.shape[2] for plane in frame)
+    def _fit(self, shape: tuple[int, int, int], sample_bytes: int, frames: int) -> tuple[Array, int]:
+        """Returns the channels to keep, and the step between rows and columns. Bands go before pixels do."""
+        budget, (height, width, total) = self._budget, shape
+        room = budget.sample_bytes // frames // sample_bytes
         count = min(total, int(np.clip(room // (height * width), *budget.bands)))
         channels = np.linspace(0, total - 1, count).round().astype(int)
         return channels, step_for(height, width, min(room / count, budget.pixels), budget.side)
@@ -210,3 +200,7 @@ class Recorder:
         if is_video(self.source):  # Its converter takes only whole frames.
             return np.asarray(self.source.as_rgb(frame)[at])
         return self.source.as_rgb((frame[0][at],))
+
+
+def _state(missing: Mask, excluded: Mask) -> Array:
+    return np.where(missing.any(axis=2), np.uint8(MISSING), excluded.any(axis=2) * np.uint8(EXCLUDED))

@@ -30,7 +30,7 @@ def write_look(
     report: Mapping[str, Any],
 ) -> None:
     """Writes the page. `report` holds those keys of a JSON report that apply to this run."""
-    frames, sample_format = recorder.likenesses, recorder.source.sample_format
+    frames, sample_format = recorder.frames, recorder.source.sample_format
     masks = [zlib.compress(one.mask.tobytes()) for one in frames]
     has_masks = sum(map(len, masks)) <= MASK_BYTES
     losses = list(_losses(recorder, options))
@@ -91,7 +91,7 @@ def _encoded(states: list[Array]) -> dict[str, Any]:
 
 def _left_out(recorder: Recorder, has_masks: bool) -> Iterator[str]:
     shown = recorder.most_damaged
-    if (count := len(recorder.likenesses)) < recorder.frame_count:
+    if (count := len(recorder.frames)) < recorder.frame_count:
         yield f"It holds {count} of the {recorder.frame_count:,} frames: evenly spaced, and the most damaged."
     if shown.step > 1:
         yield (
@@ -107,11 +107,11 @@ def _left_out(recorder: Recorder, has_masks: bool) -> Iterator[str]:
 
 def _losses(recorder: Recorder, options: Options) -> Iterator[str]:
     """Yields a warning for each thing that is lost when the run's mask is saved as one PNG."""
-    if recorder.differs_by_frame:
+    if recorder.traits.differs_by_frame:
         yield "The gaps differ between frames. One PNG gives every frame those of the frame on screen."
-    if recorder.differs_by_channel:
+    if recorder.traits.differs_by_colour or recorder.traits.differs_by_plane:
         yield "The gaps differ between channels. One PNG marks all channels wherever any has a gap."
-    if recorder.has_plain_void:
+    if recorder.traits.excludes_data:
         yield "One PNG cannot mark what was left alone, so the fill would lean on those samples."
     if options.mask.fringes:
         yield "One PNG does not mend the colour beside the gaps, as auto:fringes does."
@@ -121,7 +121,7 @@ def _cautions(recorder: Recorder, input: Path, options: Options, places: Mapping
     """Yields cautions about the commands that the page offers."""
     if any(map(streams.is_piped_input, [input, *options.side_inputs])) or places.get("output") == "-":
         yield "The run used a pipe; connect it again, or put a file's name in its place."
-    if len({one.shape[:2] for one in recorder.likenesses}) > 1:
+    if len({one.shape[:2] for one in recorder.frames}) > 1:
         yield "The frames differ in size, so no one PNG fits them all; name the gaps with rows: or box:."
     if options.mask.protect:
         yield "What --protect names stays as it is, even where you mark it."

@@ -1,4 +1,4 @@
-"""The search of a picture or clip: which detectors run, in what order, and what becomes of their suspects."""
+"""Runs the detectors on each frame of a shot, and turns their candidates into findings."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -31,22 +31,20 @@ DETECTORS: dict[str, tuple[Detector, ...]] = {
     "auto": (scan_gaps, channel_dropouts, stuck_lines, noise_bands, dropouts, outlier_lines),
     "specks": (salt_and_pepper, dust, cosmic_rays, hot_pixels),
 }
-"""For each mask, in order. What one proves is set aside for the next."""
-NEEDED = {"low": 1.6, "normal": 1.0, "high": 0.6}
-"""The proof that each sensitivity asks for."""
+"""The detectors of each mask, in order. Each ignores the damage that those before it found."""
+THRESHOLDS = {"low": 1.6, "normal": 1.0, "high": 0.6}
+"""The score from which a candidate counts as damage, at each sensitivity."""
 UNSURE = 0.8
-"""The share of that from which a suspect is named, although it is left."""
+"""From this share of the threshold, a candidate is named in the report although it is left."""
 FLEETING = (dropouts, dust)
 OPENING = 4
-"""Frames that these detectors see in advance, so that the first too has proven damage to compare with."""
+"""These detectors see this many frames in advance, so that the first too has damage to compare with."""
 MEMORY = 25
-"""Frames for which proven damage makes more like it likely."""
+"""Damage makes more of the same likely for this many frames."""
 
 
-def searched(
-    frames: Iterable[Frame], sample_format: SampleFormat, options: MaskOptions
-) -> Iterator[tuple[Frame, Finding]]:
-    """Each frame with the damage found in it. For `auto`, gaps that a frame declares come first."""
+def searched(frames: Iterable[Frame], sample_format: SampleFormat, options: MaskOptions) -> Iterator[Finding]:
+    """Yields the damage in each frame of one shot. For `auto`, gaps that a frame declares come first."""
     search = _Search(sample_format, options)
     scenes = with_scenes(frames, sample_format)
     opening = deque(islice(scenes, OPENING))
@@ -59,24 +57,24 @@ def searched(
                 finding = Finding(~NOTHING, {"blank frames": 0}, kind="lost frame")
             else:
                 finding = declared_gaps(frame[0], sample_format) or search.find(frame, scene)
-        yield frame, finding
+        yield finding
 
 
 class _Search:
     def __init__(self, sample_format: SampleFormat, options: MaskOptions) -> None:
         self._sample_format = sample_format
         self._kind = options.kind
-        self._needed = NEEDED[options.sensitivity or "normal"]
+        self._threshold = THRESHOLDS[options.sensitivity or "normal"]
         self._widest = options.max_gap or WIDEST_GAP
         self._frame = 0
-        self._proven: deque[list[Candidate]] = deque(maxlen=MEMORY)
+        self._recent: deque[list[Candidate]] = deque(maxlen=MEMORY)
         self._earlier: tuple[Scene, list[Candidate]] | None = None
 
     def look_ahead(self, scenes: Iterable[Scene]) -> None:
         for scene, detector in product(scenes, DETECTORS[self._kind]):
             if detector in FLEETING:
-                self._proven.append(
-                    [one for one in detector(scene, self._needed) if one.score > self._needed]
+                self._recent.append(
+                    [one for one in detector(scene, self._threshold) if one.score > self._threshold]
                 )
 
     def find(self, frame: Frame, scene: Scene) -> Finding:
@@ -86,8 +84,8 @@ class _Search:
             return finding
         if clear.any():
             scene.already_found[...] |= clear[..., 0]
-        scene = replace(scene, recent=tuple(chain(*self._proven)))
-        candidates = self._suspects(scene, DETECTORS[self._kind])
+        scene = replace(scene, recent=tuple(chain(*self._recent)))
+        candidates = self._candidates(scene, DETECTORS[self._kind])
         if clear.any():  # a cut-out's background, and the shapes that it leaves
             candidates = [
                 one
@@ -96,7 +94,7 @@ class _Search:
             ]
         candidates = self._with_lasting_lines(scene, candidates)
         damage = [candidate for candidate in candidates if not candidate.skip_reason]
-        self._proven.append([replace(one, samples=None) for one in damage if one.score > self._needed])
+        self._recent.append([replace(one, samples=None) for one in damage if one.score > self._threshold])
         finding = self._finding(scene, candidates, damage)
         if self._kind == "auto":
             finding = replace(finding, has_specks=self._frame % MEMORY == 0 and has_impulse_noise(scene))
@@ -121,38 +119,39 @@ class _Search:
             unusable=self._holes(scene, rims + too_wide if damage else []),
         )
 
-    def _suspects(self, scene: Scene, detectors: Iterable[Detector]) -> list[Candidate]:
-        """What is proven, with a reason on whatever is to be left alone, and what is nearly proven."""
+    def _candidates(self, scene: Scene, detectors: Iterable[Detector]) -> list[Candidate]:
+        """Returns the strong and the nearly strong candidates. Those to be left alone have a reason."""
         found: list[Candidate] = []
         for detector in detectors:
-            candidates = list(detector(scene, self._needed))
+            candidates = list(detector(scene, self._threshold))
             for candidate in candidates:
-                if candidate.score >= self._needed:
+                if candidate.score >= self._threshold:
                     candidate.paint(scene.already_found)
             found += candidates
             if any(candidate.kind == "scan gaps" for candidate in candidates):
                 break  # their stepped edges would pass for short lines
         lines = [one for one in found if one.kind.endswith(" line")]
-        proven = [
+        strong = [
             replace(one, skip_reason=f"wider than {self._widest} pixels")
             if one.thickness > self._widest
             else one
-            for one in reject_graphics(scene, [one for one in lines if one.score >= self._needed])
+            for one in reject_graphics(scene, [one for one in lines if one.score >= self._threshold])
         ]
         unsure = [
             one
             for one in lines
-            if UNSURE * self._needed <= one.score < self._needed and not scene.already_found[one.box].any()
+            if UNSURE * self._threshold <= one.score < self._threshold
+            and not scene.already_found[one.box].any()
         ]
         unsure = [
             replace(one, skip_reason="unsure")
             for one in reject_graphics(scene, unsure)
             if not one.skip_reason
         ]
-        return [one for one in found if not one.kind.endswith(" line")] + proven + unsure
+        return [one for one in found if not one.kind.endswith(" line")] + strong + unsure
 
     def _with_lasting_lines(self, scene: Scene, candidates: list[Candidate]) -> list[Candidate]:
-        """A fixed line is still dead in a frame too plain to prove it. Without this, it would flicker."""
+        """Keeps a dead line in a frame that is too plain to show it, so that the mask does not flicker."""
         if self._earlier and self._earlier[0].planes.shape == scene.planes.shape:
             before, lines = self._earlier
             covered = scene.mask_of(candidate for candidate in candidates if not candidate.skip_reason)
@@ -171,7 +170,7 @@ class _Search:
         return candidates
 
     def _holes(self, scene: Scene, candidates: list[Candidate]) -> Mask:
-        """As `Finding.holes`: a mask of whole pixels, or of all the first plane's channels."""
+        """Returns `Finding.holes`: a mask of whole pixels, or of all the first plane's channels."""
         if not candidates:
             return NOTHING
         mask = np.moveaxis(scene.mask_of(candidates), 0, 2)
@@ -186,10 +185,10 @@ class _Search:
         """Transparency counts as damage if nearly all of it would pass for dead lines or scan gaps."""
         grey = np.where(clear[..., 0], scene.grey.min() - np.ptp(scene.grey), scene.grey)[None]
         view = Scene(grey, np.zeros(grey.shape, bool), scene.levels)
-        candidates = [*scan_gaps(view, self._needed)]
+        candidates = [*scan_gaps(view, self._threshold)]
         slanted = bool(candidates)
         if not slanted and not surrounds(clear) and not is_drawing(scene.grey):
-            candidates = [one for one in exactly_stuck(view, self._needed) if one.score >= self._needed]
+            candidates = [one for one in exactly_stuck(view, self._threshold) if one.score >= self._threshold]
             if all(scene.is_margin(one) for one in candidates):
                 return None
         if np.count_nonzero(view.mask_of(candidates)[0] & clear[..., 0]) < 0.8 * np.count_nonzero(clear):
@@ -203,8 +202,8 @@ class _Search:
         scene = Scene.of(frame[1], SampleFormat())
         lines = [
             one
-            for one in exactly_stuck(scene, self._needed)
-            if one.score >= self._needed and scene.is_crossed_by(one)
+            for one in exactly_stuck(scene, self._threshold)
+            if one.score >= self._threshold and scene.is_crossed_by(one)
         ]
         lines = [
             line

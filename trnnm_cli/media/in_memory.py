@@ -1,13 +1,15 @@
-"""The kinds of array that the Python calls take: each as a plain clip, and back as what it was."""
+"""Converts the arrays that the Python calls take to frames, and results back to their kind."""
 
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from trnnm_cli.core.axes import Axes, likelier_axes
-from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, MaskedFrame, SampleFormat, is_nodata
+from trnnm_cli.core.blocks import Area
+from trnnm_cli.core.frames import Array, Frame, Mask, SampleFormat
 from trnnm_cli.errors import InputError
 from trnnm_cli.media.colour import range_of
 from trnnm_cli.media.palettes import Palette
@@ -16,12 +18,12 @@ _NODATA_ATTRIBUTES = ("_FillValue", "missing_value", "nodata")
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
-    """Without importing the module: if nobody has, nothing can be of its types."""
+    """Tests the type without importing its module. If nobody has imported it, nothing is of its types."""
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
 
 
 class ArrayAdapter:
-    """An array, masked array, DataArray or Pillow image. `clip` is (frames, height, width, channels)."""
+    """Presents an array, masked array, DataArray or Pillow image as a `clip` of shape (T, H, W, C)."""
 
     def __init__(self, given: Any, letters: str | None, nodata: float | None = None) -> None:
         self._given, self._palette = given, None
@@ -38,42 +40,33 @@ class ArrayAdapter:
             self._palette = Palette(np.array(given.getpalette(), np.uint8).reshape(-1, 3))
             self.clip = self._palette.expand(self.clip[0])[None]
         has_alpha = mode in ("LA", "RGBA")
-        colour: Any = (
-            "cmyk" if mode == "CMYK" else {1: "grey", 3: "rgb"}.get(self.clip.shape[3] - has_alpha, "bands")
-        )
-        self.sample_format = SampleFormat(
-            colour,
-            has_alpha,
-            (0, 1) if values.dtype == bool else range_of(self.clip.dtype),
-            nodata_of(given) if nodata is None else nodata,
+        self.sample_format = replace(
+            sample_format_of(
+                values.dtype, self.clip.shape[3] - has_alpha, nodata_of(given) if nodata is None else nodata
+            ),
+            alpha=has_alpha,
             lossy=mode != "" and given.format == "JPEG",
             has_colour_table=mode == "P",
         )
+        if mode == "CMYK":
+            self.sample_format = replace(self.sample_format, colour="cmyk")
         self._masked = self.axes.to_clip(np.ma.getmaskarray(given)) if np.ma.is_masked(given) else None
+        self.has_masked_samples = self._masked is not None
 
-    def frames(self) -> Iterator[Frame]:
+    def frames(self, area: Area = np.s_[:, :]) -> Iterator[Frame]:
         for index, plane in enumerate(self.clip):
-            yield (plane if self._masked is None else np.ma.array(plane, mask=self._masked[index]),)
-
-    def empty(self, index: int) -> Mask:
-        """The samples of a frame that are masked, not finite, or the nodata value."""
-        empty: Mask = ~np.isfinite(self.clip[index])
-        if (nodata := self.sample_format.nodata) is not None:
-            empty |= is_nodata(self.clip[index], nodata)
-        return empty if self._masked is None else empty | self._masked[index]
-
-    def marked(self, masks: Mask) -> Iterator[MaskedFrame]:
-        """Its frames with these gaps. What is empty elsewhere is left alone."""
-        for index, (plane, mask) in enumerate(zip(self.clip, masks, strict=True)):
-            excluded = self.empty(index) & ~mask
-            yield (plane,), Gaps((mask,), (excluded if excluded.any() else np.zeros_like(mask),))
+            yield (
+                plane[area]
+                if self._masked is None
+                else np.ma.array(plane[area], mask=self._masked[index][area]),
+            )
 
     def mask_as_clip(self, missing: Any) -> Mask:
-        """As (frames, height, width, 1 or channels)."""
+        """Returns a mask as (frames, height, width, 1 or channels)."""
         return self.axes.to_clip(aligned_mask(missing, self._given, self.axes))
 
     def like_given(self, clip: Array, filled: Mask) -> Any:
-        """New samples as the kind of thing that was given, with its labels. Fills are masked no more."""
+        """Returns new samples as the kind of array that was given, with its labels and fills unmasked."""
         if self._palette:
             clip = self._palette.store(clip[0], np.atleast_3d(self._given))[None]
         data = self.axes.from_clip(clip).astype(self._dtype, order="C", copy=False)
@@ -94,6 +87,11 @@ class ArrayAdapter:
         )
 
 
+def sample_format_of(dtype: np.dtype[Any], colours: int, nodata: float | None) -> SampleFormat:
+    colour: Any = {1: "grey", 3: "rgb"}.get(colours, "bands")
+    return SampleFormat(colour, value_range=range_of(dtype), nodata=nodata)
+
+
 def numbers(array: Any) -> Array:
     values = np.asarray(array)
     if values.dtype.kind not in "biuf" or not values.size:
@@ -104,7 +102,7 @@ def numbers(array: Any) -> Array:
 
 
 def axes_of(given: Any, shape: tuple[int, ...], letters: str | None) -> tuple[Axes, tuple[str, ...]]:
-    """With a warning if they had to be guessed."""
+    """Returns the array's axes, and a warning if they had to be guessed."""
     if letters:
         return Axes.given(letters, shape), ()
     if (
@@ -120,7 +118,7 @@ def axes_of(given: Any, shape: tuple[int, ...], letters: str | None) -> tuple[Ax
 
 
 def nodata_of(given: Any) -> float | None:
-    """Of a DataArray that was read without decoding."""
+    """Returns the no-data value of a DataArray that was read without decoding."""
     attributes = getattr(given, "attrs", {})
     return next(
         (
@@ -133,7 +131,7 @@ def nodata_of(given: Any) -> float | None:
 
 
 def aligned_mask(missing: Any, given: Any, axes: Axes) -> Any:
-    """A mask with the array's axes, and its sizes but perhaps for one channel. A lazy one stays lazy."""
+    """Broadcasts a mask to the array's shape, though it may keep one channel. A lazy mask stays lazy."""
     if hasattr(missing, "dims") and set(missing.dims) <= set(getattr(given, "dims", ())):
         absent = [name for name in given.dims if name not in missing.dims]
         missing = missing.expand_dims(absent).transpose(*given.dims)

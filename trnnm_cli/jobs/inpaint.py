@@ -1,0 +1,113 @@
+"""Restores one file: opens it, runs the pipeline, and writes the output, the preview and the report."""
+
+import time
+from contextlib import ExitStack
+from functools import partial
+from typing import TYPE_CHECKING
+
+from trnnm_cli.core.options import Progress
+from trnnm_cli.jobs import streams
+from trnnm_cli.jobs.atomic import Draft, publish, writing
+from trnnm_cli.jobs.destinations import Guard, check_file_place, identity, report_beside
+from trnnm_cli.jobs.job import Job
+from trnnm_cli.jobs.media_io import Output, open_source
+from trnnm_cli.jobs.report import Report
+from trnnm_cli.media.files import default_extension
+from trnnm_cli.media.source import Written
+
+if TYPE_CHECKING:
+    from trnnm_cli.jobs.file_run import FileRun
+    from trnnm_cli.jobs.scoring import Scorer
+    from trnnm_cli.pipeline.sinks import Coverage
+
+
+def restore_file(job: Job, progress: Progress) -> Report:
+    """Runs one job. The stages are generators, so a clip streams through them."""
+    started, options = time.perf_counter(), job.options
+    with ExitStack() as stack:
+        # Refuse what cannot be written before doing any work.
+        source = open_source(job.input, options.limits, stack, options.selection)
+        path, format = job.output.settled(default_extension(source))
+        guard = Guard([job.input, *options.side_inputs])
+        guard.claim(path, "the output")
+        if job.skip_existing and identity(path) and not streams.is_stream(path):
+            job.clean_up()
+            return job.report(status="skipped", output=str(path), format=format)
+        output = Output(job.output, source, options.encoding, stack)
+        report_draft = _report_draft(output, guard) if job.report_beside else None
+
+        # The solvers take a while to load, which an early error or a skip need not wait for.
+        from trnnm_cli.jobs.file_run import FileRun, restored_samples
+        from trnnm_cli.jobs.page.job_page import preview_for
+        from trnnm_cli.jobs.scoring import Scorer
+        from trnnm_cli.pipeline.sinks import Coverage, feeding
+
+        run = FileRun(source, options, progress, stack, output)
+        coverage, scorer, preview = Coverage(source.sample_format), Scorer(run), preview_for(job, run, stack)
+        chunks = feeding(run.restored(format), coverage, scorer, preview)
+        written = run.write(chunks, partial(restored_samples, source))
+
+        report = _report(job, run, output, written, coverage, scorer, started)
+        report = preview.finish(report) if preview else report
+        return _published(report, report_draft, output, preview.draft if preview else None)
+
+
+def _report_draft(output: Output, guard: Guard) -> Draft | None:
+    if streams.is_stream(output.draft.destination):
+        return None
+    destination = report_beside(output.draft.destination)
+    guard.claim(destination, "the report")
+    check_file_place(destination)
+    return Draft(output.draft.path.with_name("report.json"), destination)
+
+
+def _report(
+    job: Job,
+    run: "FileRun",
+    output: Output,
+    written: Written,
+    coverage: "Coverage",
+    scorer: "Scorer",
+    started: float,
+) -> Report:
+    pipeline, restorer, destriper = (
+        run.pipeline,
+        run.pipeline.process.restorer,
+        run.pipeline.process.destriper,
+    )
+    estimated_rse, estimate_note = restorer.estimated_rse()
+    return job.report(
+        status="ok",
+        output=streams.shown(output.draft.destination),
+        format=output.format,
+        lossy=written.lossy,
+        height=run.source.height,
+        width=run.source.width,
+        frames=pipeline.log.frames,
+        cuts=pipeline.cuts,
+        found=pipeline.log.found,
+        damage=pipeline.log.entries(),
+        missing_rate=coverage.missing_rate,
+        samples=pipeline.samples,
+        filled=pipeline.filled,
+        unfilled=pipeline.unfilled,
+        changed=coverage.changed,
+        **(destriper.details if destriper else {}),
+        **scorer.scores,
+        estimated_rse=estimated_rse,
+        estimate_note=estimate_note,
+        seconds=round(time.perf_counter() - started, 3),
+        warnings=(*run.warnings, *restorer.warnings, *written.notes),
+        details=restorer.details,
+    )
+
+
+def _published(
+    report: Report, report_draft: Draft | None, output: Output, preview: Draft | None = None
+) -> Report:
+    if report_draft:
+        with writing(report_draft.destination):
+            report_draft.path.write_bytes(f"{report.as_json()}\n".encode())
+    # The output comes last, so that --skip-existing can take it as proof of the rest.
+    publish(*filter(None, [preview, report_draft]), *output.drafts)
+    return report

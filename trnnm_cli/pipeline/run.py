@@ -1,0 +1,196 @@
+"""Takes an input through the pipeline: survey, then mask, destripe and fill chunk by chunk."""
+
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import cached_property
+from itertools import groupby
+from typing import Any
+
+from trnnm_cli.core.frames import Frame, count_marked
+from trnnm_cli.core.iterators import alongside
+from trnnm_cli.core.options import Progress
+from trnnm_cli.core.prefetch import ahead, frames_ahead
+from trnnm_cli.errors import InputError
+from trnnm_cli.masks.damage_log import DamageLog, FrameDamage
+from trnnm_cli.masks.finder import Marked
+from trnnm_cli.masks.samples import made_opaque
+from trnnm_cli.masks.simulate import damaged
+from trnnm_cli.pipeline.chunks import Chunk, Part, Task
+from trnnm_cli.pipeline.survey import Survey, marked_frames, running_survey, survey
+from trnnm_cli.restore.blocks import prepared
+from trnnm_cli.restore.destriper import Destriper
+from trnnm_cli.restore.restorer import Restorer
+from trnnm_cli.restore.stripe_hint import stripe_hint
+
+_SURVEY_SHARE = 0.15  # of the time that a raster in blocks takes
+
+
+class Process:
+    """Restores parts of a surveyed input. Its restorer and destriper add up what was done."""
+
+    def __init__(
+        self, task: Task, survey: Survey, progress: Progress = lambda _: None, parts: int = 1
+    ) -> None:
+        self._task, self._survey = task, survey
+        method, frames = replace(task.method, classes=survey.classes), (task.frame_count or 0) * parts
+        self.restorer = Restorer(method, survey.sample_format, progress, frames)
+        self.destriper = None
+        if task.stripes.destripe:
+            self.destriper = Destriper(task.stripes, task.sample_format, simulated=task.mask.simulated)
+
+    def restored(self, chunks: Iterator[Chunk]) -> Generator[Chunk, None, None]:
+        """Restores the frames of one part. No fill reaches across a cut."""
+        if self.destriper:
+            chunks = self._destriped(chunks, self.destriper)
+        if self._task.mask.simulated:
+            chunks = map(self._with_simulated_damage, chunks)
+        for _, shot in groupby(chunks, lambda chunk: chunk.shot):
+            yield from (chunk.core() for chunk in self._filled(shot))
+
+    def _destriped(self, chunks: Iterator[Chunk], destriper: Destriper) -> Iterator[Chunk]:
+        pairs = alongside(chunks, lambda fed: destriper.even_out((one.frame, one.gaps) for one in fed))
+        return (replace(chunk, frame=frame) for chunk, (frame, _) in pairs)
+
+    def _with_simulated_damage(self, chunk: Chunk) -> Chunk:
+        return replace(
+            chunk, truth=chunk.frame, frame=damaged(chunk.frame, chunk.gaps, self._task.sample_format)
+        )
+
+    def _filled(self, shot: Iterator[Chunk]) -> Iterator[Chunk]:
+        coarse, sample_format = self._survey.coarse, self._survey.sample_format
+
+        def restore(chunks: Iterator[Chunk]) -> Iterator[Any]:
+            return self.restorer.restore(
+                prepared((one.frame, one.gaps), one.block, coarse, sample_format)
+                if one.block
+                else (one.frame, one.gaps)
+                for one in chunks
+            )
+
+        for chunk, (frame, unfilled) in alongside(shot, restore):
+            yield replace(chunk, restored=frame, unfilled=unfilled)
+
+
+def chunks_of(marked: Iterable[Marked], part: Part, task: Task) -> Iterator[Chunk]:
+    for index, (frame, gaps, shot, _) in enumerate(marked, part.first):
+        yield Chunk(index, shot, part.block, frame, made_opaque(frame, gaps, task.sample_format), gaps)
+
+
+class Pipeline:
+    """Runs an input that is at hand, part after part. The results are complete when the chunks run out."""
+
+    def __init__(self, parts: list[Part], task: Task, progress: Progress, stack: ExitStack) -> None:
+        """The threads of a video's stages stop when `stack` closes."""
+        self._parts, self.task, self._progress, self._stack = parts, task, progress, stack
+        self.log = DamageLog(task.mask, task.sample_format)
+        self.cuts: list[int] = []
+        self.samples = self.filled = self.unfilled = 0
+        self._hints: list[str] = []
+        self._running: Iterator[Marked] | None = None
+
+    def masked(self) -> Iterator[Chunk]:
+        """Yields the chunks with their gaps, and fills nothing. It may be called several times."""
+        return (chunk.core() for part in self._parts for chunk in self._chunks(part))
+
+    def restored(self) -> Iterator[Chunk]:
+        """Yields the restored chunks: frame after frame, and for a large raster block after block."""
+        for part in self._parts:
+            chunks = self._overlapped(self._chunks(part))
+            if part.number == 0 and self.task.mask.kind == "auto" and not self.task.stripes.destripe:
+                chunks = self._hinting(chunks)
+            restored = self._stack.enter_context(closing(self.process.restored(chunks)))
+            for chunk in self._overlapped(restored):
+                self._count(chunk)
+                yield chunk
+        if self.unfilled == self.samples:
+            raise InputError(
+                "every sample is missing, so there is nothing to restore from; "
+                "check the input and the mask (--invert-mask flips a mask file)"
+            )
+
+    @cached_property
+    def process(self) -> Process:
+        start = _SURVEY_SHARE * self.task.in_blocks
+        return Process(
+            self.task,
+            self._survey,
+            lambda share: self._progress(start + (1 - start) * share),
+            len(self._parts),
+        )
+
+    @property
+    def mask_warnings(self) -> list[str]:
+        return [*self.log.warnings(expects_gaps=not self.task.stripes.destripe), *self._hints]
+
+    def each(self, step: Callable[..., Any], *shared: Any) -> list[Any]:
+        results = []
+        for part in self._parts:
+            self._progress(0.0)  # It raises if the run was stopped.
+            results.append(step(part, *shared))
+        return results
+
+    def once(self, step: Callable[..., Any], *arguments: Any) -> Any:
+        return step(*arguments)
+
+    @cached_property
+    def _survey(self) -> Survey:
+        if running := running_survey(self._prefetched(self._parts[0]), self.task):
+            self._running = self._logged(running[1])
+            return running[0]
+        whole: Survey = survey(self, self.task)
+        for frame in zip(*whole.stored, strict=True):
+            blocks = [
+                (part.block, one.damage) for part, one in zip(self._parts, frame, strict=True) if part.block
+            ]
+            self._log(FrameDamage.of_blocks(blocks) if blocks else frame[0].damage, frame[0].shot)
+        self.log.check_frames()
+        return whole
+
+    def _chunks(self, part: Part) -> Iterator[Chunk]:
+        if self._survey.stored:
+            marked = self._survey.marked(part)
+        else:  # The first pass goes on from the frames that the survey has seen.
+            marked, self._running = self._running or marked_frames(part, self.task), None
+        return chunks_of(marked, part, self.task)
+
+    def _logged(self, marked: Iterator[Marked]) -> Iterator[Marked]:
+        for one in marked:
+            self._log(one.damage, one.shot)
+            yield one
+        self.log.check_frames()
+
+    def _log(self, damage: FrameDamage, shot: int) -> None:
+        if shot > len(self.cuts):
+            self.cuts.append(self.log.frames)
+        self.log.add(damage)
+
+    def _hinting(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+        for chunk in chunks:
+            if chunk.index == 0:
+                self._hints += stripe_hint((chunk.frame, chunk.gaps))
+            yield chunk
+
+    def _count(self, chunk: Chunk) -> None:
+        for plane, excluded, missing, unfilled in zip(
+            chunk.restored, chunk.gaps.excluded, chunk.gaps.missing, chunk.unfilled, strict=True
+        ):
+            left = count_marked(unfilled, plane)
+            self.samples, self.unfilled = self.samples + plane.size, self.unfilled + left
+            self.filled += count_marked(missing, plane) + count_marked(excluded, plane) - left
+
+    def _prefetched(self, part: Part) -> Part:
+        def frames() -> Iterator[Frame]:
+            return self._stack.enter_context(closing(ahead(part.frames(), 2)))
+
+        return replace(part, frames=frames) if self._uses_threads else part
+
+    def _overlapped(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+        """Runs a video's stage ahead in its own thread, so that the codecs and the solver overlap."""
+        if not self._uses_threads:
+            return chunks
+        return self._stack.enter_context(closing(ahead(chunks, frames_ahead(*self.task.size))))
+
+    @property
+    def _uses_threads(self) -> bool:
+        return self.task.is_stream and self.task.method.threads != 1
