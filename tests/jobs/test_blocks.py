@@ -16,7 +16,6 @@ from support import photo
 
 from trnnm_cli import InputError, inpaint, inpaint_file
 from trnnm_cli.core import blocks
-from trnnm_cli.media import source
 
 TRUTH = np.asarray(Image.fromarray(photo("chelsea")).resize((800, 560), Image.Resampling.BICUBIC)).clip(1)
 ROWS, COLUMNS = np.ogrid[:560, :800]
@@ -114,9 +113,47 @@ def test_named_places_and_mask_files_are_the_whole_pictures(both_ways, ending):
 
 def test_a_line_is_found_in_its_place(both_ways):
     np.save("a.npy", np.where(ROWS[..., None] == 300, 0, TRUTH))
-    _, parts = both_ways("a.npy")
-    assert {(y, height) for _, y, _, height in (entry["box"] for entry in parts["damage"])} == {(300, 1)}
-    assert sum(entry["box"][2] for entry in parts["damage"]) == 800
+    whole, parts = both_ways("a.npy")
+    assert [entry["box"] for entry in parts["damage"]] == [[0, 300, 800, 1]]
+    assert parts["found"] == whole["found"] == "Found 1 dead row."
+
+
+def test_a_scale_bar_across_blocks_is_spared(both_ways):
+    np.save("a.npy", np.where((ROWS // 6 == 80) & (COLUMNS >= 60) & (COLUMNS < 760), 255, TRUTH[..., 1]))
+    whole, parts = both_ways("a.npy")
+    assert parts["filled"] == 0 and parts["damage"] == whole["damage"] != []
+
+
+@pytest.mark.parametrize(("max_gap", "filled"), [(400, 0), (440, 440**2)])
+def test_max_gap_holds_for_a_hole_that_no_block_contains(both_ways, max_gap, filled):
+    np.save("a.npy", TRUTH[..., 0])
+    assert both_ways("a.npy", mask="box:150,60,440,440", max_gap=max_gap)[1]["filled"] == filled
+
+
+def test_a_plain_first_block_does_not_make_a_class_map(both_ways):
+    heights = np.where(COLUMNS < 500, 3 * ((ROWS // 100 == 1) & (COLUMNS // 100 == 1)), TRUTH[..., 0])
+    np.save("a.npy", heights.astype("i2"))
+    assert not both_ways("a.npy", mask="rows:150")[1]["classes"]
+
+
+@pytest.mark.parametrize("preview", ["look.png", "look.html"])
+def test_looking_and_scoring_change_nothing(both_ways, monkeypatch, preview):
+    np.save("a.npy", DAMAGED), np.save("truth.npy", TRUTH)
+    whole, parts = both_ways("a.npy", mask="value:0", reference="truth.npy", preview=preview)
+    assert parts["rse"] == pytest.approx(whole["rse"], rel=0.1)
+    monkeypatch.setattr(blocks, "LARGE_PIXELS", 0)
+    inpaint_file("a.npy", "plain.png", mask="value:0", method="smooth")
+    assert_array_equal(Image.open("plain.png"), np.load("parts.npy"))
+
+
+def test_the_preview_of_blocks_is_the_whole_pictures(tmp_path, monkeypatch):
+    np.save(tmp_path / "a.npy", TRUTH)
+    monkeypatch.setattr(blocks, "WINDOW_BYTES", 100_000)
+    for name, limit in ("whole.png", blocks.LARGE_PIXELS), ("parts.png", 0):
+        monkeypatch.setattr(blocks, "LARGE_PIXELS", limit)
+        inpaint_file(tmp_path / "a.npy", mask="stripes", method="smooth", preview=tmp_path / name)
+    whole, parts = (np.asarray(Image.open(tmp_path / name), float) for name in ("whole.png", "parts.png"))
+    assert np.abs(whole - parts).mean() < 0.2
 
 
 def test_a_hole_wider_than_a_block_has_no_seams(both_ways):
@@ -127,14 +164,16 @@ def test_a_hole_wider_than_a_block_has_no_seams(both_ways):
 
 
 def test_nothing_known_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(source, "LARGE_PIXELS", 0)
+    monkeypatch.setattr(blocks, "LARGE_PIXELS", 0)
     np.save(tmp_path / "a.npy", np.full((300, 300), np.nan))
     with pytest.raises(InputError, match="every sample is missing"):
         inpaint_file(tmp_path / "a.npy")
     assert [path.name for path in tmp_path.iterdir()] == ["a.npy"]
 
 
-def test_a_dask_array_stays_lazy_and_runs_on_a_cluster():
+def test_a_dask_array_stays_lazy_and_runs_on_a_cluster(monkeypatch):
+    monkeypatch.setattr(blocks, "WINDOW_BYTES", 100_000)
+    monkeypatch.setattr(blocks, "LARGE_PIXELS", 0)
     values = np.where(DAMAGED == 0, np.nan, DAMAGED).astype("f4").transpose(2, 0, 1)
     eager = xr.DataArray(values, dims=("band", "y", "x"), attrs={"units": "counts"})
     lazy = eager.chunk(band=1, y=100, x=300)
@@ -143,6 +182,7 @@ def test_a_dask_array_stays_lazy_and_runs_on_a_cluster():
     assert (result.chunks, result.attrs) == (lazy.chunks, eager.attrs)
     with Client(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1"):
         computed = result.compute()
+        xr.testing.assert_identical(inpaint(lazy.persist(), method="smooth").data.compute(), computed)
     expected = inpaint(eager, method="smooth").data
     assert_alike(*(np.nan_to_num(one.values).transpose(1, 2, 0) for one in (computed, expected)))
 

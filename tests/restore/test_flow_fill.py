@@ -97,7 +97,7 @@ def test_subsampled_colour_follows_too_and_excluded_samples_are_not_read():
         )
         for frame in frames
     ]
-    filled = list(Restorer(MethodOptions(effort="fast"), SampleFormat()).restore(damaged))
+    filled = [one.frame for one in Restorer(MethodOptions(effort="fast"), SampleFormat()).restore(damaged)]
     for plane, where in enumerate(missing):
         ours, truth = (np.stack([frame[plane][where[..., 0]] for frame in clip]) for clip in (filled, frames))
         assert error(ours, truth) < 0.15 * error(truth, truth.mean())
