@@ -4,6 +4,7 @@ import ast
 import inspect
 import sys
 from graphlib import TopologicalSorter
+from importlib import import_module
 from importlib.util import resolve_name
 from pathlib import Path
 from types import SimpleNamespace
@@ -89,3 +90,33 @@ def test_a_method_is_a_module_and_a_row(monkeypatch):
 def test_an_unknown_method_runs_no_other(call):
     with pytest.raises(trnnm_cli.UsageError, match="unknown `method` 'ring'"):
         call(np.ones((4, 4)), np.eye(4, dtype=bool), method="ring")
+
+
+def private_methods(cls):
+    """Returns the names of the private methods and properties that a class itself defines."""
+    return {
+        name
+        for name, member in vars(cls).items()
+        if name.startswith("_") and not name.endswith("_") and hasattr(member, "__get__")
+    }
+
+
+def test_no_subclass_overrides_a_private_method():
+    classes = {
+        member
+        for module in MODULES
+        for member in vars(import_module(module)).values()
+        if inspect.isclass(member) and member.__module__ == module
+    }
+    overrides = [
+        f"{cls.__name__} overrides {base.__name__}.{name}"
+        for cls in classes
+        for base in classes.intersection(cls.__mro__[1:])
+        for name in private_methods(base) & vars(cls).keys()
+    ]
+    assert classes and overrides == []
+
+
+def test_the_top_level_has_at_most_five_modules():
+    modules = sorted(path.name for path in PACKAGE.glob("*.py"))
+    assert len(modules) <= 5, modules
