@@ -1,6 +1,5 @@
 """One input gets one mask and one fill, however it is given."""
 
-
 import dask.array as da
 import numpy as np
 import pytest
@@ -87,7 +86,8 @@ def test_a_detection_stands_for_the_search(tmp_path):
     picture[64:72] = picture[120:128] = (0, 255, 0)
     Image.fromarray(picture).save(tmp_path / "a.jpg", quality=85)
     image = Image.open(tmp_path / "a.jpg")
-    assert (found := detect(image)).mask.any() and found.excluded.any()
+    found = detect(image)
+    assert found.mask.any() and found.excluded.any()
     assert_array_equal(inpaint(image, found, method="smooth").data, inpaint(image, method="smooth").data)
 
     dataset = xr.Dataset({"a": (("y", "x"), picture[..., 0]), "b": (("y", "x"), picture[::-1, :, 2])})

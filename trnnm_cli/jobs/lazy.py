@@ -5,6 +5,7 @@ rounds and the fill of each part are tasks of the graph.
 """
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +14,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.delayed import delayed
-from dask.graph_manipulation import clone
 
 from trnnm_cli.core.axes import Axes
 from trnnm_cli.core.blocks import Block, partition, spans
@@ -149,14 +149,26 @@ class _Graph:
         self._layout, self._windows = layout, windows
 
     def each(self, step: Callable[..., Any], *shared: Any) -> list[Any]:
-        places = self._layout.places
-        # Each round reads the parts anew, or Dask would hold them all in memory until the last.
-        windows = clone(self._windows) if len(places) > 1 else self._windows
-        grids = [one.to_delayed(optimize_graph=False) for one in windows]
+        layout, places = self._layout, self._layout.places
+        if len(places) == 1 or _is_on_a_cluster(self._windows):
+            grids = [one.to_delayed(optimize_graph=False) for one in self._windows]
+            windows = [[grid[place] for grid in grids] for place in places]
+        else:  # Each round reads the parts anew. Dask would hold them all in memory until the fill.
+            read = delayed([partial(_computed, self._windows)], traverse=False)[0]  # It is sent only once.
+            windows = [read(place) for place in places]
         return [
-            delayed(partial(self._layout.stepped, step, place))([grid[place] for grid in grids], *shared)
-            for place in places
+            delayed(partial(layout.stepped, step, place))(own, *shared)
+            for place, own in zip(places, windows, strict=True)
         ]
 
     def once(self, step: Callable[..., Any], *arguments: Any) -> Any:
         return delayed(step)(*arguments)
+
+
+def _computed(arrays: list[Any], place: tuple[int, ...]) -> list[Array]:
+    return [array.blocks[place].compute(scheduler="synchronous") for array in arrays]
+
+
+def _is_on_a_cluster(arrays: list[Any]) -> bool:
+    """Tells whether some chunks are in the memory of a cluster's workers already."""
+    return "distributed" in sys.modules and bool(sys.modules["distributed"].futures_of(arrays))
