@@ -26,7 +26,7 @@ def traits_of(samples, **changes):
     return SampleFormat(**usual | changes)
 
 
-def marked_clip(frames, spec="auto", *, sample_format=None, drawing=None, **options):
+def marked_clip(frames, /, spec="auto", *, sample_format=None, drawing=None, **options):
     """Runs the finder. Frames are arrays or tuples of planes; the masks come back at full shape."""
     frames = [frame if isinstance(frame, tuple) else (np.atleast_3d(frame),) for frame in frames]
     sample_format, options = sample_format or traits_of(frames[0][0]), MaskOptions(spec, **options).resolved()

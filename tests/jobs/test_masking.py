@@ -11,7 +11,8 @@ from trnnm_cli.errors import UsageError
 from trnnm_cli.jobs.job import Options
 from trnnm_cli.jobs.mask_export import write_mask
 from trnnm_cli.jobs.plan import output_destination
-from trnnm_cli.jobs.scoring import Coverage
+from trnnm_cli.pipeline.chunks import Chunk
+from trnnm_cli.pipeline.sinks import Coverage
 
 
 def masked(input, output=None, damaged=None, **options):
@@ -101,5 +102,5 @@ def test_a_gap_in_chroma_alone_counts_for_every_pixel_that_shares_it():
     luma, chroma = (np.zeros(plane.shape, bool) for plane in frame)
     luma[0] = chroma[0] = chroma[2, :, 1] = True
     coverage = Coverage(SampleFormat("yuv"))
-    coverage.add(frame, Gaps((luma, chroma), (luma & False, chroma & False)))
+    coverage.add(Chunk(0, 0, None, frame, frame, Gaps((luma, chroma), (luma & False, chroma & False))))
     assert coverage.missing_rate == 3 / 8  # Row 0, and rows 4 and 5.

@@ -116,7 +116,16 @@ def mask(
     show_mask_summary(terminal, path, result)
 
 
-_REAL_MASKS = ("invert_mask", "max_gap", "sensitivity", "tolerance", "add_mask", "protect", "frames")
+_REAL_MASKS = (
+    "invert_mask",
+    "max_gap",
+    "sensitivity",
+    "tolerance",
+    "add_mask",
+    "protect",
+    "within",
+    "frames",
+)
 _STUDY_FOLDER = Option(FILES, "FOLDER", "Holds the results, and resumes from them.", "NAME.study")
 _SIMULATION = Option(MASK, "MASK", "The damage to simulate: stripes or pixels.", "stripes")
 _RATES = Option(

@@ -58,8 +58,8 @@ def write_mask(
         if damaged_destination:
             guard.claim(damaged_destination.settled(default_extension(source))[0], "the damaged file")
             outputs.append(Output(damaged_destination, source, options.encoding, stack))
-        options = replace(options, method=replace(options.method, classes=False))  # Nothing is filled.
-        run = FileRun(source, options, progress, stack, *outputs)
+        unfilled = replace(options, method=replace(options.method, classes=False))  # It saves their survey.
+        run = FileRun(source, unfilled, progress, stack, *outputs)
         preview = MaskPreview(preview_destination, run, options, stack) if preview_destination else None
         coverage, traits = Coverage(source.sample_format), MaskTraits(source.sample_format)
         deque(

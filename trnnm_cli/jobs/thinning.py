@@ -65,7 +65,7 @@ class Mosaic:
 
         def thinned(plane: Array) -> Array:
             plane = np.asarray(plane)[np.ix_(rows, columns)]
-            return plane.take(self.channels, axis=2, mode="clip")
+            return np.asarray(plane.take(self.channels, axis=2, mode="clip"))
 
         down, across = chunk.area
         packed = np.packbits(any_channel(chunk.gaps.missing[0])[..., 0], axis=1)

@@ -19,7 +19,7 @@ from trnnm_cli.core.frames import Array, Frame, Mask, SampleFormat
 from trnnm_cli.masks.samples import colours, no_data
 
 _CELLS, _FEWEST_CELLS = 48, 24  # along the shorter side of a thumbnail
-_SHIFT = 4  # cells by which the scene may move between the frames that are compared
+_SHIFT, _LONGEST_SHIFT = 4, 12  # cells by which the scene may move in one frame, and in several
 _TILES = 3  # each way; each tile has a shift of its own
 _SIDE = 3  # frames on each side of a cut that are compared
 _LOOK_AHEAD = 8  # frames, blank ones included
@@ -32,6 +32,7 @@ _FADED = 0.5  # A frame with less than this share of its neighbours' contrast is
 class _Thumbnail:
     """A frame's brightness in coarse cells, with NaN where a cell has no known sample."""
 
+    index: int
     cells: Array
 
     @cached_property
@@ -60,7 +61,10 @@ class _Thumbnail:
 
 def shot_numbers(frames: Iterable[tuple[Frame, Mask]], sample_format: SampleFormat) -> Iterator[int]:
     """Yields the number of each frame's shot. Each frame comes with a mask of samples to ignore."""
-    thumbnails = (_thumbnail(frame[0], unknown, sample_format) for frame, unknown in frames)
+    thumbnails = (
+        _Thumbnail(index, _cells(frame[0], unknown, sample_format))
+        for index, (frame, unknown) in enumerate(frames)
+    )
     before: deque[_Thumbnail] = deque(maxlen=_SIDE)
     ahead: deque[_Thumbnail] = deque()
     shot = 0
@@ -78,10 +82,10 @@ def shot_numbers(frames: Iterable[tuple[Frame, Mask]], sample_format: SampleForm
         yield shot
 
 
-def _thumbnail(plane: Array, unknown: Mask, sample_format: SampleFormat) -> _Thumbnail:
+def _cells(plane: Array, unknown: Mask, sample_format: SampleFormat) -> Array:
     height, width, _ = plane.shape
     if min(height, width) < _FEWEST_CELLS:  # So few cells would correlate, or fail to, by chance.
-        return _Thumbnail(np.zeros((1, 1)))
+        return np.zeros((1, 1))
     cell = max(min(height, width) // _CELLS, 1)
     across = min(cell, 3)  # samples that are read along each side of a cell
     rows, columns = (np.arange(size // cell * across) * cell // across for size in (height, width))
@@ -93,7 +97,7 @@ def _thumbnail(plane: Array, unknown: Mask, sample_format: SampleFormat) -> _Thu
     shape = len(rows) // across, across, len(columns) // across, across
     with np.errstate(all="ignore"):
         sums = np.where(unknown, 0, samples.mean(2, dtype=float)).reshape(shape).sum((1, 3))
-        return _Thumbnail((sums / (~unknown).reshape(shape).sum((1, 3))).clip(-1e100, 1e100))
+        return np.asarray((sums / (~unknown).reshape(shape).sum((1, 3))).clip(-1e100, 1e100))
 
 
 def _is_cut(before: list[_Thumbnail], after: list[_Thumbnail]) -> bool:
@@ -110,12 +114,13 @@ def _correlation(one: Array, other: Array) -> float:
 
 def _similarity(one: _Thumbnail, other: _Thumbnail) -> float:
     """Returns the mean over tiles of the best correlation at any shift. Plain tiles count for less."""
-    inner = one.detail[_SHIFT:-_SHIFT, _SHIFT:-_SHIFT]
-    height, width = (size // _TILES for size in inner.shape)
+    shift = min(_SHIFT * abs(one.index - other.index), _LONGEST_SHIFT)
+    padded = np.pad(other.detail, shift)
+    height, width = (size // _TILES for size in one.detail.shape)
     total = weight = 0.0
     for top, left in product(range(0, _TILES * height, height), range(0, _TILES * width, width)):
-        tile = inner[top : top + height, left : left + width]
-        area = other.detail[top : top + height + 2 * _SHIFT, left : left + width + 2 * _SHIFT]
+        tile = one.detail[top : top + height, left : left + width]
+        area = padded[top : top + height + 2 * shift, left : left + width + 2 * shift]
         shifted = sliding_window_view(area, tile.shape)
         norms = np.sqrt(np.einsum("yxij,yxij->yx", shifted, shifted))
         total += (np.einsum("yxij,ij->yx", shifted, tile) / np.where(norms, norms, 1)).max()

@@ -35,7 +35,11 @@ def _most_classes(has_colour_table: bool) -> int:
 
 def is_class_map(rows: list[Rows], *, has_colour_table: bool) -> bool:
     """Tells whether the known pixels take few values, which form regions and not a graded surface."""
-    rows = [(samples, known) for samples, known in rows if samples.shape[2] == rows[0][0].shape[2]]
+    rows = [  # An unknown pixel after each row keeps it from being a neighbour of the next.
+        (np.pad(samples, ((0, 0), (0, 1), (0, 0))), np.pad(known, ((0, 0), (0, 1))))
+        for samples, known in rows
+        if samples.shape[2] == rows[0][0].shape[2]
+    ]
     step = max(sum(known.size for _, known in rows) // (4 * _SAMPLED), 1)
     samples = np.concatenate([samples[::step].reshape(-1, samples.shape[2]) for samples, _ in rows])
     known = np.concatenate([known[::step].ravel() for _, known in rows])
