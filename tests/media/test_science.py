@@ -17,7 +17,7 @@ from numpy.testing import assert_array_equal
 from support import photo, trnnm
 
 from trnnm_cli import InputError, UsageError, inpaint, inpaint_file
-from trnnm_cli.core.axes import Axes
+from trnnm_cli.core.axes import Axes, Dimension
 
 SKY = photo(size=(40, 48))[..., 1].astype(np.int32) * 100 + 50
 ROW = np.indices(SKY.shape)[0] == 9
@@ -176,7 +176,7 @@ def test_axes_in_any_order(axes, name):
     [
         (("time", "lat", "lon"), (2, 9, 9), "TYX", True),
         (("lon", "lat", "band"), (9, 9, 50), "XYC", True),
-        (("time", "depth", "a", "b"), (2, 3, 9, 9), "TTYX", True),
+        (("time", "depth", "a", "b"), (2, 3, 9, 9), "TZYX", True),
         (("", "", ""), (1, 9, 9), "TYX", True),
         (("", "", ""), (9, 9, 3), "YXC", False),
         (("", "y", "x"), (3, 9, 9), "CYX", False),
@@ -184,7 +184,8 @@ def test_axes_in_any_order(axes, name):
     ],
 )
 def test_axes_by_their_names(names, shape, letters, is_settled):
-    assert Axes.named(names, shape) == (Axes(letters, shape), is_settled)
+    axes, is_certain = Axes.named([Dimension(name) for name in names], shape)
+    assert (axes.letters, is_certain) == (letters, is_settled)
 
 
 @pytest.mark.parametrize("name", ["a.fits", "classic.nc", "a.nc", "a.h5"])

@@ -1,10 +1,13 @@
-"""Identifies an array's axes as frames (T), rows (Y), columns (X) and channels (C)."""
+"""Identifies an array's axes as frames (T), rows (Y), columns (X), channels (C) and levels (Z).
+
+Each level, such as a depth or an ensemble member, has a run of frames of its own.
+"""
 
 import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -13,34 +16,57 @@ from trnnm_cli.core.frames import Array
 from trnnm_cli.errors import InputError, UsageError
 
 _USUAL = {2: "YX", 3: "YXC", 4: "TYXC"}
-_NAMED = {
-    "T": r"t|z|.*time.*|date|day|month|year|mjd|utc|frames?|slices?|depth|p?lev(el)?s?|step",
-    "Y": r"[jn]?y|nj|lat(itude)?|rows?|(scan_?|number_of_)?lines?|northing|height|dec-.*|glat.*",
-    "X": r"[in]?x|ni|lon(gitude)?|col(umn)?s?|samples?|pixels(_per_line)?|easting|width|ra-.*|glon.*",
-    "C": r"c|.*bands?|channels?|rgba?|colou?r|.*wave.*|spectral|freq.*|vel.*|vrad.*|vopt.*|stokes",
+_ORDER = "ZTYXC"
+_NAMED = {  # S is a stack of slices, which serve as the frames unless there is a time axis.
+    "T": r"t|.*time.*|dates?|days?|months?|years?|mjd|utc|tai|step",
+    "S": r"n?z|frames?|slices?",
+    "Z": r".*depth.*|[a-z]?lev(el)?s?\d*|.*_levels?|layers?|height\d*|alt(itude)?|pressure|isobaric.*|sigma|"
+    r"s_rho|bottom_top.*|(ens(emble)?_?)?members?(_id)?|ens(emble)?|realization|number",
+    "Y": r"[jn]?y|nj|[nr]?lat(itude)?|rows?|(scan_?|number_of_)?lines?|northing|south_north.*|"
+    r"dec(-.*)?|[ge]lat.*|hplt.*",
+    "X": r"[in]?x|ni|[nr]?lon(gitude)?|col(umn)?s?|samples?|pixels(_per_line)?|easting|west_east.*|width|"
+    r"ra(-.*)?|[ge]lon.*|hpln.*",
+    "C": r"c|.*bands?|channels?|rgba?|colou?r|.*wave.*|awav.*|spectral|freq.*|vel.*|vrad.*|vopt.*|"
+    r"stokes|pol(ari[sz]ations?)?",
 }
 _MOST_COLOURS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Dimension:
+    """What a file or a labelled array says about one axis."""
+
+    name: str
+    letter: str | None = None
+    """What the axis is, if the attributes of its coordinate say so."""
+    coordinates: Array | None = None
+    is_in_days: bool = False
 
 
 @dataclass(frozen=True)
 class Axes:
     letters: str
-    """One letter for each axis. Several T axes are flattened into one sequence of frames."""
+    """One letter for each axis. Several T axes are flattened into one run of frames."""
     shape: tuple[int, ...]
+    has_time_axis: bool = False
+    """The frames are known to follow each other in time, and are not just taken in order."""
+    dimensions: tuple[Dimension, ...] = field(default=(), compare=False)
+    """One for each axis, or none if the array has no labels."""
 
     @classmethod
     def given(cls, letters: str, shape: tuple[int, ...]) -> Self:
         """Takes the axes from the user's letters, which may leave out axes of length 1."""
-        letters = letters.upper().replace("Z", "T")
+        letters = letters.upper()
+        has_time_axis = "T" in letters
         if len(letters) == sum(size > 1 for size in shape) < len(shape):
             rest = iter(letters)
-            letters = "".join(next(rest) if size > 1 else "T" for size in shape)
+            letters = "".join(next(rest) if size > 1 else "Z" for size in shape)
         if len(letters) != len(shape) or not _are_valid(letters):
             raise UsageError(
                 f"--axes {letters} does not fit the shape {shape}; give one letter for each axis, "
-                "with one Y, one X, at most one C and any T, such as TYX"
+                "with one Y, one X, at most one C and any T and Z, such as TYX"
             )
-        return cls(letters, shape)
+        return cls(letters if has_time_axis else letters.replace("Z", "T"), shape, has_time_axis)
 
     @classmethod
     def usual(cls, shape: tuple[int, ...], name: str) -> Self:
@@ -53,15 +79,18 @@ class Axes:
         return cls(_USUAL[len(shape)], shape)
 
     @classmethod
-    def named(cls, names: Sequence[object], shape: tuple[int, ...]) -> tuple[Self, bool]:
-        """Guesses the axes from their names, or else their sizes, and tells whether the names sufficed."""
+    def named(cls, dimensions: Sequence[Dimension], shape: tuple[int, ...]) -> tuple[Self, bool]:
+        """Tells the axes by their attributes, names or else sizes, and returns whether that is certain."""
+        names = [one.name.lower() for one in dimensions]
+        names = ["y" if name == "height" and "width" in names else name for name in names]
         letters = [
-            next((letter for letter, words in _NAMED.items() if re.fullmatch(words, str(name).lower())), "?")
-            for name in names
+            one.letter or next((letter for letter, words in _NAMED.items() if re.fullmatch(words, name)), "?")
+            for one, name in zip(dimensions, names, strict=True)
         ]
-        for letter in "CYX":  # If several axes match, the last one gets the letter.
-            for axis in [axis for axis, own in enumerate(letters) if own == letter][:-1]:
-                letters[axis] = "T"
+        for letter in "CYX":  # If several axes match, the longest one gets the letter.
+            matching = [axis for axis, own in enumerate(letters) if own == letter]
+            for axis in sorted(matching, key=shape.__getitem__)[:-1]:
+                letters[axis] = "Z"
         open_axes = [axis for axis, letter in enumerate(letters) if letter == "?" and shape[axis] > 1]
         absent = [letter for letter in "YX" if letter not in letters]
         is_settled = len(open_axes) <= len(absent)
@@ -75,36 +104,56 @@ class Axes:
                 open_axes.remove(outer)
         for letter in reversed(absent):
             spare = [axis for axis, own in enumerate(letters) if own not in "YX"]
+            spare.sort(key=lambda axis: (shape[axis] > 1, letters[axis] != "C"))
             letters[open_axes.pop() if open_axes else spare[-1]] = letter
-        return cls("".join(letters).replace("?", "T"), shape), is_settled
+        has_time_axis = any(letter == "T" and size > 1 for letter, size in zip(letters, shape, strict=True))
+        settled = re.sub(r"[S?]", "Z" if has_time_axis else "T", "".join(letters))
+        return cls(settled, shape, has_time_axis, (*dimensions,)), is_settled
+
+    @property
+    def frames_per_run(self) -> int | None:
+        """Returns how many frames in a row belong to one level, or None if all do."""
+        return self._size_of("T") if self._size_of("Z") > 1 else None
+
+    @property
+    def times(self) -> Array | None:
+        """Returns the day of each frame in a run, if the dates are known and strictly rise or fall."""
+        for letter, one in zip(self.letters, self.dimensions, strict=False):
+            days = one.coordinates if letter == "T" and one.is_in_days else None
+            if days is not None and len(days) == self._size_of("T") > 1:
+                return days if (np.diff(days) > 0).all() or (np.diff(days) < 0).all() else None
+        return None
+
+    def _size_of(self, letters: str) -> int:
+        return math.prod(size for own, size in zip(self.letters, self.shape, strict=True) if own in letters)
 
     @property
     def clip_shape(self) -> tuple[int, int, int, int]:
         """Returns the shape as (frames, height, width, channels)."""
-        frames, height, width, channels = (
-            math.prod(size for own, size in zip(self.letters, self.shape, strict=True) if own == letter)
-            for letter in "TYXC"
-        )
-        return frames, height, width, channels
+        return self._size_of("ZT"), self._size_of("Y"), self._size_of("X"), self._size_of("C")
 
     def to_clip(self, array: Array) -> Array:
         """Rearranges the array, or a part of it, as (frames, height, width, channels)."""
-        return array.transpose(self._order).reshape(Axes(self.letters, array.shape).clip_shape)
+        return array.transpose(self.order).reshape(Axes(self.letters, array.shape).clip_shape)
 
     def from_clip(self, clip: Array, shape: tuple[int, ...] | None = None) -> Array:
         """Reverses `to_clip`, for the whole array or for a part that had `shape`."""
-        return clip.reshape([(shape or self.shape)[axis] for axis in self._order]).transpose(
-            np.argsort(self._order)
+        return clip.reshape([(shape or self.shape)[axis] for axis in self.order]).transpose(
+            np.argsort(self.order)
         )
 
     def batches(self, frames: int) -> Iterator[tuple[slice, ...]]:
         """Yields indices that select all frames in order, at most `frames` at a time."""
-        times = [axis for axis, letter in enumerate(self.letters) if letter == "T"]
-        spans = [[slice(None)] for _ in self.shape]
-        for axis in times:
-            step = frames if axis == times[-1] else 1
-            spans[axis] = [slice(first, first + step) for first in range(0, self.shape[axis], step)]
-        return itertools.product(*spans)
+        stacked = [axis for axis in self.order if self.letters[axis] in "ZT"]
+        fastest = next((axis for axis in reversed(stacked) if self.shape[axis] > 1), None)
+        steps = [frames if axis == fastest else 1 for axis in stacked]
+        sizes = [self.shape[axis] for axis in stacked]
+        for firsts in itertools.product(*map(range, [0] * len(sizes), sizes, steps)):
+            # No index may reach past the end, or an unlimited dimension would grow when it is written.
+            key = [slice(0, size) for size in self.shape]
+            for axis, first, step in zip(stacked, firsts, steps, strict=True):
+                key[axis] = slice(first, min(first + step, self.shape[axis]))
+            yield tuple(key)
 
     def within(self, key: tuple[slice, ...], area: tuple[slice, slice]) -> tuple[slice, ...]:
         """Restricts the index `key` to the rows and columns of `area`."""
@@ -112,8 +161,9 @@ class Axes:
         return tuple(spans.get(letter, span) for letter, span in zip(self.letters, key, strict=True))
 
     @property
-    def _order(self) -> list[int]:
-        return sorted(range(len(self.shape)), key=lambda axis: "TYXC".index(self.letters[axis]))
+    def order(self) -> list[int]:
+        """Returns the numbers of the axes, from the slowest in a clip to the fastest."""
+        return sorted(range(len(self.shape)), key=lambda axis: _ORDER.index(self.letters[axis]))
 
 
 def likelier_axes(array: Any, shape: tuple[int, ...]) -> str | None:
@@ -139,4 +189,4 @@ def likelier_axes(array: Any, shape: tuple[int, ...]) -> str | None:
 
 
 def _are_valid(letters: str) -> bool:
-    return sorted(letters.replace("T", "")) in (["X", "Y"], ["C", "X", "Y"])
+    return sorted(re.sub("[TZ]", "", letters)) in (["X", "Y"], ["C", "X", "Y"])

@@ -54,6 +54,53 @@ class SampleFormat:
     chroma_grid: ChromaGrid = _PLAIN_GRID
     has_separate_bands: bool = False
     """Each is a picture of its own in the file, so one value marks gaps in each apart."""
+    other_nodata: tuple[float, ...] = ()
+    """Further values that mean no data. Frames come with these masked, like those outside `valid_range`."""
+    valid_range: tuple[float, float] | None = None
+    """The least and greatest stored value that is data, if the file limits them."""
+    scale: float = 1.0
+    """A physical value is the stored one times `scale`, plus `offset`."""
+    offset: float = 0.0
+    units: str | None = None
+    """Of the physical values."""
+    period: float | None = None
+    """A full turn in stored units, if the samples are angles that wrap."""
+    declares_classes: bool = False
+    """The file says that its samples are labels."""
+
+    @property
+    def needs_mask(self) -> bool:
+        """Whether more than one value means no data."""
+        return bool(self.other_nodata or self.valid_range)
+
+    def masked(self, samples: Array) -> Array:
+        """Returns the samples with their no-data masked, if `nodata` alone cannot tell which those are."""
+        if not self.needs_mask:
+            return samples
+        values, (low, high) = np.asarray(samples), self.valid_range or (-math.inf, math.inf)
+        empty = np.ma.getmask(samples) | (values < low) | (values > high)
+        for value in (self.nodata, *self.other_nodata):
+            empty |= value is not None and is_nodata(values, value)
+        return np.ma.array(values, mask=empty)
+
+    def kept_valid(self, new: Array, old: Array) -> Array:
+        """Moves the samples that differ from `old`, and would read as no data, to the nearest valid value."""
+        if not self.needs_mask:
+            return new
+        new, old = np.array(new), np.asarray(old)
+        changed = (new != old) & (new == new)
+        values = new[changed]
+        if self.valid_range:
+            values = values.clip(*self.valid_range).astype(new.dtype)
+        # All steps go one way, towards the middle of what is valid, so that they pass a run of codes.
+        low, high = self.valid_range or self.value_range or (-1, 1)
+        upwards = values <= low / 2 + high / 2
+        for _ in (self.nodata, *self.other_nodata):
+            step = np.maximum(np.abs(values) * 2**-19, 1e-30) if new.dtype.kind == "f" else 1
+            moved = np.where(upwards, values + step, values - step)
+            values = np.where(np.ma.getmask(self.masked(values)), moved, values)
+        new[changed] = values
+        return new
 
 
 @dataclass(frozen=True)

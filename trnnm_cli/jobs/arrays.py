@@ -178,5 +178,8 @@ def _pipeline(
         count,
         bool(blocks),
         held.has_masked_samples,
+        has_time_axis=held.has_time_axis,
+        times=held.times,
+        frames_per_run=held.frames_per_run,
     )
     return Pipeline(parts or [array_part(held, arrays)], task, progress, stack)

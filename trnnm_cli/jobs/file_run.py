@@ -55,6 +55,9 @@ class FileRun:
             in_blocks=bool(self.blocks),
             has_masked_samples=source.has_mask_band,
             is_stream=is_video(source),
+            has_time_axis=source.has_time_axis,
+            times=source.times,
+            frames_per_run=source.frames_per_run,
         )
         if self.blocks:
             with writing(output.draft.destination if output else self._scratch.folder):

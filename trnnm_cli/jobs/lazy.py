@@ -20,7 +20,7 @@ from trnnm_cli.core.blocks import Block, partition, spans
 from trnnm_cli.core.frames import Array
 from trnnm_cli.jobs.array_masks import ArrayMasks, MaskArray
 from trnnm_cli.jobs.arrays import Result, array_part, assembled
-from trnnm_cli.media.in_memory import ArrayAdapter, aligned_mask, axes_of, nodata_of, sample_format_of
+from trnnm_cli.media.in_memory import ArrayAdapter, aligned_mask, axes_of, sample_format_of
 from trnnm_cli.pipeline.chunks import Part, Task
 from trnnm_cli.pipeline.run import Process, chunks_of
 from trnnm_cli.pipeline.survey import Survey, survey
@@ -41,15 +41,19 @@ def restore_lazily(given: Any, masks: ArrayMasks, letters: str | None, method: M
     axes, warnings = axes_of(given, array.shape, letters)
     count, height, width, channels = axes.clip_shape
     blocks = partition(height, width, channels * array.itemsize, masks.options.max_gap)
+    sample_format = sample_format_of(given, array.dtype, channels)
     task = Task(
         masks.options,
         replace(method, threads=method.threads or (1 if blocks else None), estimate=False),
         StripeOptions(),
-        sample_format_of(array.dtype, channels, nodata_of(given)),
+        sample_format,
         (height, width),
         count,
         in_blocks=bool(blocks),
-        has_masked_samples=np.ma.isMaskedArray(array._meta),
+        has_masked_samples=np.ma.isMaskedArray(array._meta) or sample_format.needs_mask,
+        has_time_axis=axes.has_time_axis,
+        times=axes.times,
+        frames_per_run=axes.frames_per_run,
     )
     layout = _Layout(
         task,
@@ -80,7 +84,7 @@ def _spans(axes: Axes, blocks: list[Block], sample_bytes: int) -> list[Spans]:
         )
     pixels = math.prod(span.stop - span.start for span in blocks[0].window) if blocks else height * width
     fitting = PART_BYTES // (pixels * channels * sample_bytes)
-    if axes.letters.count("T") == 1 and count > fitting:
+    if axes.letters.count("T") == 1 and not axes.frames_per_run and count > fitting:
         by_letter["T"] = [
             (core, slice(max(core.start - _FRAME_HALO, 0), min(core.stop + _FRAME_HALO, count)))
             for core in spans(count, max(fitting // _FRAME_HALO - 2, 1) * _FRAME_HALO)
@@ -109,12 +113,12 @@ class _Layout:
     @property
     def places(self) -> list[tuple[int, ...]]:
         """The parts' indices along the array's axes, in the order of time, rows and columns."""
-        order = sorted(range(len(self.spans)), key=lambda axis: "TYXC".index(self.axes.letters[axis]))
+        order = self.axes.order
         return sorted(np.ndindex(*map(len, self.spans)), key=lambda place: [place[axis] for axis in order])
 
     def part(self, place: tuple[int, ...], window: Array, *sides: Array) -> tuple[ArrayAdapter, Part]:
         letters = self.axes.letters
-        held = ArrayAdapter(window, letters, self.task.sample_format.nodata)
+        held = ArrayAdapter(window, self.axes, self.task.sample_format)
         clips = [held.axes.to_clip(side) for side in sides]
         masks = map(MaskArray, clips[::2], clips[1::2], self.masks.values())
         own = {letter: along[index] for letter, along, index in zip(letters, self.spans, place, strict=True)}

@@ -40,6 +40,8 @@ class Context:
     """The frames that have no data in any block."""
     is_video: bool = False
     """A wholly masked frame is then one that could not be decoded."""
+    frames_per_run: int | None = None
+    """Each run of so many frames shows another level, and starts a shot."""
 
 
 class Marked(NamedTuple):
@@ -107,6 +109,8 @@ class GapFinder:
             yield _Stated(frame, dict(zip(specs, findings, strict=True)))
 
     def _shot_numbers(self, stated: Iterator[_Stated]) -> Iterator[int]:
+        if run := self._context.frames_per_run:
+            return (index // run for index, _ in enumerate(stated))
         if self._context.block:  # Each block would find other cuts, and frames so large are no film.
             return (0 for _ in stated)
         marking = self._options.marking

@@ -4,6 +4,7 @@ import shutil
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from functools import cached_property
 from importlib import import_module
 from itertools import islice
@@ -12,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from trnnm_cli.core.axes import Axes
+from trnnm_cli.core.axes import Axes, Dimension
 from trnnm_cli.core.blocks import Area
-from trnnm_cli.core.frames import Array, SampleFormat, is_nodata
+from trnnm_cli.core.frames import Array
 from trnnm_cli.errors import InputError, UsageError
-from trnnm_cli.media.colour import range_of
+from trnnm_cli.media.conventions import Attributes, array_format, described
 from trnnm_cli.media.palettes import differs
 from trnnm_cli.media.raster import Raster, Scratch
 from trnnm_cli.media.source import ImageFile, Written, reading
@@ -30,8 +31,6 @@ _LISTED = 8
 
 class ArrayFile(ImageFile):
     axes: Axes
-    _bounds: tuple[float, float] | None = None
-    """The least and greatest value that the file declares valid."""
     may_round = False
     """Whether the file's compression filter may be lossy, so that written samples must be read back."""
 
@@ -66,13 +65,15 @@ class ArrayFile(ImageFile):
         cause = "has several arrays" if choices else f"has no array {wanted}"
         raise UsageError(f"{self.name} {cause}; give --variable one of {listed}")
 
-    def _named_axes(self, names: Sequence[object], shape: tuple[int, ...]) -> Axes:
-        axes, is_settled = Axes.named(names, shape)
-        if not (is_settled or self._given_axes(shape)):
+    def _named_axes(self, dimensions: Sequence[Dimension], shape: tuple[int, ...]) -> Axes:
+        if given := self._given_axes(shape):
+            return replace(given, dimensions=(*dimensions,))
+        axes, is_settled = Axes.named(dimensions, shape)
+        if not is_settled:
             self.warnings = (
                 f"the axes of the shape {shape} were taken for {axes.letters}; --axes changes that",
             )
-        return self._given_axes(shape) or axes
+        return axes
 
     def _given_axes(self, shape: tuple[int, ...]) -> Axes | None:
         letters = self.selection.axes
@@ -80,17 +81,14 @@ class ArrayFile(ImageFile):
             return None
         return Axes.given(letters, shape)
 
-    def _declare_array(self, axes: Axes, dtype: np.dtype[Any], empty: Sequence[float] = ()) -> None:
-        """Sets the file's size and sample format. `empty` lists the values that mean no data."""
+    def _declare_array(self, axes: Axes, dtype: np.dtype[Any], attributes: Attributes | None = None) -> None:
+        """Sets the file's size and sample format. The `attributes` go by the names that CF gives them."""
         count, height, width, channels = axes.clip_shape
-        self.axes, self._empty = axes, list(dict.fromkeys(empty))
-        self.has_mask_band = len(self._empty) > 1
-        sample_format = SampleFormat(
-            "grey" if channels == 1 else "rgb" if channels == 3 else "bands",
-            value_range=range_of(dtype),
-            nodata=next(iter(empty), None),
-            has_separate_bands="C" in axes.letters[:-1],
-        )
+        self.axes, self.has_time_axis = axes, axes.has_time_axis
+        self.times, self.frames_per_run = axes.times, axes.frames_per_run
+        plain = replace(array_format(dtype, channels), has_separate_bands="C" in axes.letters[:-1])
+        sample_format = described(plain, dtype, attributes or {})
+        self.has_mask_band = sample_format.needs_mask
         self._declare(
             (height, width, channels), "u1" if dtype.kind == "b" else dtype.name, sample_format, count
         )
@@ -106,14 +104,7 @@ class ArrayFile(ImageFile):
     def decode(self) -> Iterator[Array]:
         with self.opened(self.path) as array:
             for key in self._batches():
-                yield from map(self._masked, self.axes.to_clip(self._read(array, key)))
-
-    def _masked(self, samples: Array) -> Array:
-        if not self.has_mask_band:
-            return samples
-        return np.ma.array(
-            samples, mask=np.logical_or.reduce([is_nodata(samples, one) for one in self._empty])
-        )
+                yield from map(self.sample_format.masked, self.axes.to_clip(self._read(array, key)))
 
     def rewrite(self, frames: Iterator[Array], path: Path) -> Written:
         with self._editing(path) as editor:
@@ -158,7 +149,7 @@ class _ArrayEditor(Raster):
 
     def read(self, frame: int, area: Area) -> Array:
         stored = self._file._read(self._old, self._axes.within(self._frames[frame], area))
-        return self._file._masked(self._axes.to_clip(stored)[0])
+        return self._file.sample_format.masked(self._axes.to_clip(stored)[0])
 
     def write(self, frame: int, area: Area, samples: Array) -> None:
         self.store(self._axes.within(self._frames[frame], area), np.asarray(samples)[None])
@@ -174,8 +165,6 @@ class _ArrayEditor(Raster):
         new = self._axes.from_clip(clip, old.shape)
         if not (changed := differs(new, old)).any():
             return
-        if file._bounds:
-            new = np.where(changed, new.clip(*file._bounds), new).astype(new.dtype)
         self._new[key] = file.to_stored(new)
         self.has_changed = True
         if file.may_round:

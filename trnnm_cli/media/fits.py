@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import shutil
 import warnings
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from trnnm_cli.core.axes import Dimension
 from trnnm_cli.core.frames import Array, is_nodata
 from trnnm_cli.media.arrays import ArrayFile, science_library, stack_frames
 from trnnm_cli.media.metadata import Metadata
@@ -62,12 +64,15 @@ class Fits(ArrayFile):
         is_unsigned = self._stored.kind == "i" and (header.get("BZERO"), header.get("BSCALE", 1)) == (half, 1)
         self._zero = half * is_unsigned
         self._is_scaled = not is_unsigned and (header.get("BZERO", 0), header.get("BSCALE", 1)) != (0, 1)
-        blank = header.get("BLANK") if self._stored.kind != "f" else None
-        types = [header.get(f"CTYPE{axis}", "") for axis in range(len(self._shape), 2, -1)]
+        attributes = {"units": header.get("BUNIT"), "long_name": header.get("BTYPE")}
+        if self._is_scaled:
+            attributes |= {"scale_factor": header.get("BSCALE"), "add_offset": header.get("BZERO")}
+        if self._stored.kind != "f" and isinstance(header.get("BLANK"), int):
+            attributes["_FillValue"] = header["BLANK"] + self._zero
         self._declare_array(
-            self._named_axes([*types, "y", "x"], self._shape),
+            self._named_axes(_dimensions(header, len(self._shape)), self._shape),
             np.dtype(f"u{self._stored.itemsize}") if is_unsigned else self._stored,
-            [blank + self._zero] if isinstance(blank, int) else [],
+            attributes,
         )
         self.limits.check_expansion(self.name, np.prod(self._shape, dtype=object) * self.dtype.itemsize, size)
         with self.opened(self.path):
@@ -144,6 +149,14 @@ class Fits(ArrayFile):
         return (f"The tiles' {was} compression became GZIP_2, which keeps the samples exact.",) * (
             is_lossy and was != "GZIP_2"
         )
+
+
+def _dimensions(header: Any, count: int) -> list[Dimension]:
+    """Names the axes by CTYPE. The picture is the first two in the file, unless two others are the sky's."""
+    names = [str(header.get(f"CTYPE{axis}", "")) for axis in range(count, 0, -1)]
+    sky = [axis for axis, name in enumerate(names) if re.match(r"RA\b|DEC\b|.L(ON|AT)|..L[NT]\b", name)]
+    letters = dict(zip(sky if len(sky) == 2 else (count - 2, count - 1), "YX", strict=True))
+    return [Dimension(name, letters.get(axis)) for axis, name in enumerate(names)]
 
 
 def write(content: Content, frames: Iterator[Array], path: Path) -> Written:

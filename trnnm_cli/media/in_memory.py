@@ -11,10 +11,8 @@ from trnnm_cli.core.axes import Axes, likelier_axes
 from trnnm_cli.core.blocks import Area
 from trnnm_cli.core.frames import Array, Frame, Mask, SampleFormat
 from trnnm_cli.errors import InputError
-from trnnm_cli.media.colour import range_of
+from trnnm_cli.media.conventions import array_format, described, dimension, packing, valid_range
 from trnnm_cli.media.palettes import Palette
-
-_NODATA_ATTRIBUTES = ("_FillValue", "missing_value", "nodata")
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
@@ -25,13 +23,17 @@ def is_instance(value: object, module: str, name: str) -> bool:
 class ArrayAdapter:
     """Presents an array, masked array, DataArray or Pillow image as a `clip` of shape (T, H, W, C)."""
 
-    def __init__(self, given: Any, letters: str | None, nodata: float | None = None) -> None:
+    def __init__(
+        self, given: Any, letters: str | Axes | None, sample_format: SampleFormat | None = None
+    ) -> None:
+        """A part of a larger array has lost its labels, so it comes with the whole's axes and format."""
         self._given, self._palette = given, None
         values = numbers(given)
         self.axes, self.warnings = axes_of(given, values.shape, letters)
         if not letters and not hasattr(given, "dims") and (warning := likelier_axes(values, values.shape)):
             self.warnings = (warning,)
-        self._dtype = values.dtype
+        self.has_time_axis, self.times = self.axes.has_time_axis, self.axes.times
+        self.frames_per_run, self._dtype = self.axes.frames_per_run, values.dtype
         self.clip = self.axes.to_clip(
             values.astype("u1" if values.dtype == bool else values.dtype.name, copy=False)
         )
@@ -40,10 +42,8 @@ class ArrayAdapter:
             self._palette = Palette(np.array(given.getpalette(), np.uint8).reshape(-1, 3))
             self.clip = self._palette.expand(self.clip[0])[None]
         has_alpha = mode in ("LA", "RGBA")
-        self.sample_format = replace(
-            sample_format_of(
-                values.dtype, self.clip.shape[3] - has_alpha, nodata_of(given) if nodata is None else nodata
-            ),
+        self.sample_format = sample_format or replace(
+            sample_format_of(given, values.dtype, self.clip.shape[3] - has_alpha),
             alpha=has_alpha,
             lossy=mode != "" and given.format == "JPEG",
             has_colour_table=mode == "P",
@@ -51,15 +51,16 @@ class ArrayAdapter:
         if mode == "CMYK":
             self.sample_format = replace(self.sample_format, colour="cmyk")
         self._masked = self.axes.to_clip(np.ma.getmaskarray(given)) if np.ma.is_masked(given) else None
-        self.has_masked_samples = self._masked is not None
+        self.has_masked_samples = self._masked is not None or self.sample_format.needs_mask
 
     def frames(self, area: Area = np.s_[:, :]) -> Iterator[Frame]:
         for index, plane in enumerate(self.clip):
-            yield (
+            samples = (
                 plane[area]
                 if self._masked is None
-                else np.ma.array(plane[area], mask=self._masked[index][area]),
+                else np.ma.array(plane[area], mask=self._masked[index][area])
             )
+            yield (self.sample_format.masked(samples),)
 
     def mask_as_clip(self, missing: Any) -> Mask:
         """Returns a mask as (frames, height, width, 1 or channels)."""
@@ -87,9 +88,22 @@ class ArrayAdapter:
         )
 
 
-def sample_format_of(dtype: np.dtype[Any], colours: int, nodata: float | None) -> SampleFormat:
-    colour: Any = {1: "grey", 3: "rgb"}.get(colours, "bands")
-    return SampleFormat(colour, value_range=range_of(dtype), nodata=nodata)
+def sample_format_of(given: Any, dtype: np.dtype[Any], colours: int) -> SampleFormat:
+    """Describes an array's samples. A DataArray may be as it was stored, or decoded by xarray."""
+    attributes = {**getattr(given, "attrs", {}), "name": getattr(given, "name", None)}
+    sample_format = described(array_format(dtype, colours), dtype, attributes)
+    encoding = getattr(given, "encoding", {})
+    scale, offset = packing(encoding)
+    if (scale, offset) == (1, 0) and "_Unsigned" not in encoding:
+        return sample_format
+    # xarray unpacks the samples, but leaves the valid range in stored units.
+    stored = np.dtype(encoding.get("dtype", dtype))
+    stored = np.dtype(f"u{stored.itemsize}") if encoding.get("_Unsigned") == "true" else stored
+    if limits := valid_range(attributes | encoding, stored):
+        slack = 0.25 * (stored.kind != "f")  # for the rounding of the unpacked samples
+        low, high = sorted(limit * scale + offset for limit in (limits[0] - slack, limits[1] + slack))
+        limits = low, high
+    return replace(sample_format, valid_range=limits, declares_classes=False)
 
 
 def numbers(array: Any) -> Array:
@@ -101,32 +115,23 @@ def numbers(array: Any) -> Array:
     return values
 
 
-def axes_of(given: Any, shape: tuple[int, ...], letters: str | None) -> tuple[Axes, tuple[str, ...]]:
+def axes_of(given: Any, shape: tuple[int, ...], letters: str | Axes | None) -> tuple[Axes, tuple[str, ...]]:
     """Returns the array's axes, and a warning if they had to be guessed."""
+    if isinstance(letters, Axes):
+        return Axes(letters.letters, shape), ()
+    names = getattr(given, "dims", ())
+    coordinates = [given[name] if name in given.coords else None for name in names]
+    dimensions = [
+        dimension(name, one, getattr(one, "attrs", None))
+        for name, one in zip(names, coordinates, strict=True)
+    ]
     if letters:
-        return Axes.given(letters, shape), ()
-    if (
-        not hasattr(given, "dims")
-        or len(shape) < 2
-        or all(str(name).startswith("dim_") for name in given.dims)
-    ):
+        return replace(Axes.given(letters, shape), dimensions=(*dimensions,)), ()
+    if len(shape) < 2 or all(str(name).startswith("dim_") for name in names):
         return Axes.usual(shape, "the array"), ()
-    axes, is_settled = Axes.named(given.dims, shape)
+    axes, is_settled = Axes.named(dimensions, shape)
     return axes, () if is_settled else (
         f"the dimensions {given.dims} were taken for {axes.letters}; --axes changes that",
-    )
-
-
-def nodata_of(given: Any) -> float | None:
-    """Returns the no-data value of a DataArray that was read without decoding."""
-    attributes = getattr(given, "attrs", {})
-    return next(
-        (
-            np.ravel(attributes[key])[0].item()
-            for key in _NODATA_ATTRIBUTES
-            if attributes.get(key) is not None
-        ),
-        None,
     )
 
 
@@ -142,11 +147,11 @@ def aligned_mask(missing: Any, given: Any, axes: Axes) -> Any:
         else np.asarray(np.ma.filled(mask, 0), bool)
     )
     shape, own = axes.shape, mask.shape
-    for letters in ("TYXC", "TYX", "YX", "YXC"):
+    for letters in ("ZTYXC", "ZTYX", "YX", "YXC", "TYX", "ZYX"):
         kept = [axis for axis, letter in enumerate(axes.letters) if letter in letters]
         exact = own == tuple(shape[axis] for axis in kept)
         # Where it does not broadcast as it is, it may still do so without the channels.
-        loose = letters in ("TYX", "YX") and len(own) == len(kept) < len(shape) and own[-2:] != shape[-2:]
+        loose = letters in ("ZTYX", "YX") and len(own) == len(kept) < len(shape) and own[-2:] != shape[-2:]
         if exact or (loose and all(size in (1, shape[axis]) for size, axis in zip(own, kept, strict=True))):
             mask = mask[tuple(slice(None) if axis in kept else None for axis in range(len(shape)))]
             break

@@ -3,30 +3,22 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from trnnm_cli.core.axes import Dimension
 from trnnm_cli.core.frames import Array
 from trnnm_cli.media.arrays import ArrayFile, science_library, stack_frames
+from trnnm_cli.media.conventions import dimension
 from trnnm_cli.media.metadata import Metadata
 from trnnm_cli.media.source import Content, Written
 
 _DIMENSIONS = {"T": "time", "C": "band", "Y": "y", "X": "x"}
 _REFERENCES = ("coordinates", "bounds", "ancillary_variables")
-_CONVENTIONS = (
-    "_FillValue",
-    "missing_value",
-    "_Unsigned",
-    "scale_factor",
-    "add_offset",
-    "valid_range",
-    "valid_min",
-    "valid_max",
-)
 _COORDINATES = ("lat", "lon", "latitude", "longitude")
 
 
@@ -34,7 +26,6 @@ _COORDINATES = ("lat", "lon", "latitude", "longitude")
 class _Variable:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    dimensions: tuple[str, ...]
     attributes: Mapping[str, Any]
 
 
@@ -46,6 +37,10 @@ class _Dataset(ArrayFile):
     @abstractmethod
     def variables(self) -> dict[str, _Variable]:
         """Returns all variables, including coordinates, by their paths."""
+
+    @abstractmethod
+    def dimensions(self, array: Any) -> Iterator[Dimension]:
+        """Describes the dimensions of the opened array."""
 
     def read_header(self) -> None:
         variables = self.variables()
@@ -60,32 +55,11 @@ class _Dataset(ArrayFile):
         is_unsigned = self._stored.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
         self.dtype = np.dtype(f"u{self._stored.itemsize}" if is_unsigned else self._stored.name)
         self._is_packed = bool(attributes.keys() & {"scale_factor", "add_offset"})
-
-        def values(*keys: str) -> list[Any]:
-            found = (np.ravel(attributes[key]) for key in keys if key in attributes)
-            return [
-                value
-                for part in found
-                if part.dtype.kind in "iuf"
-                for value in self._as_samples(part).tolist()
-            ]
-
-        bounds = values("valid_range") or values("valid_min", "valid_max")
-        if len(bounds) == 2 and not (
-            self._is_packed and np.asarray(attributes.get("valid_range", 0)).dtype.kind == "f"
-        ):
-            self._bounds = bounds[0], bounds[1]
-        empty = [value for value in values("_FillValue", "missing_value") if not math.isnan(value)]
-        self._declare_array(self._named_axes(variable.dimensions, variable.shape), self.dtype, empty)
+        with self.opened(self.path) as array:
+            axes = self._named_axes(list(self.dimensions(array)), variable.shape)
+        self._declare_array(axes, self.dtype, {**attributes, "name": self._variable})
         size = self.height * self.width * self.channels * self.dtype.itemsize
         self.limits.check_expansion(self.name, size, self.path.stat().st_size)
-
-    def _as_samples(self, values: Array) -> Array:
-        """Casts attribute values to the sample type, and drops those that do not fit."""
-        with np.errstate(all="ignore"):
-            held = values.astype(self.dtype)
-            fits = (held == values) | (held.astype(self._stored) == values) | (self.dtype.kind == "f")
-        return np.asarray(held[fits])
 
     def to_stored(self, samples: Array) -> Array:
         return samples.astype(self._stored, copy=False)
@@ -104,10 +78,10 @@ class Netcdf(_Dataset):
                 attributes = dict(one.__dict__)
                 dtype = one.dtype if isinstance(one.datatype, np.dtype) else np.dtype(object)
                 has_default = dtype.kind in "iuf" and dtype.itemsize > 1
-                if has_default and (default := one.get_fill_value()) is not None:
-                    attributes.setdefault("_FillValue", default)  # Unwritten samples hold this value.
+                if has_default and "_FillValue" not in attributes:
+                    attributes["default_fill"] = one.get_fill_value()  # Unwritten samples hold this value.
                 path = f"{group.path}/{name}".lstrip("/")
-                yield path, _Variable(one.shape, dtype, one.dimensions, attributes)
+                yield path, _Variable(one.shape, dtype, attributes)
             for child in group.groups.values():
                 yield from walk(child)
 
@@ -116,6 +90,14 @@ class Netcdf(_Dataset):
         if model.startswith("NETCDF3"):
             _check_classic(self.path, model, variables)
         return variables
+
+    def dimensions(self, array: Any) -> Iterator[Dimension]:
+        for one in array.get_dims():
+            coordinate = one.group().variables.get(one.name)
+            if coordinate is None or coordinate.dimensions != (one.name,):
+                yield dimension(one.name)
+            else:
+                yield dimension(one.name, coordinate[:], coordinate.__dict__)
 
     @contextmanager
     def opened(self, path: Path, *, writable: bool = False) -> Iterator[Any]:
@@ -134,22 +116,34 @@ class Hdf5(_Dataset):
         def visit(name: str, one: Any) -> None:
             # Changing a virtual or external array would change other files.
             if isinstance(one, h5py.Dataset) and one.shape and not (one.is_virtual or one.external):
-                names = tuple(axis.label or next(iter(axis.keys()), "") for axis in one.dims)
-                attributes = {
-                    key: one.attrs[key] for key in (*_CONVENTIONS, *_REFERENCES) if key in one.attrs
-                }
-                for key, value in attributes.items():
-                    attributes[key] = value.decode(errors="replace") if isinstance(value, bytes) else value
-                variables[name] = _Variable(one.shape, one.dtype, names, attributes)
+                variables[name] = _Variable(one.shape, one.dtype, _attributes(one))
 
         with h5py.File(self.path, "r", locking=False) as file:
             file.visititems(visit)
         return variables
 
+    def dimensions(self, array: Any) -> Iterator[Dimension]:
+        for axis, size in zip(array.dims, array.shape, strict=True):
+            name, scale = next(iter(axis.items()), ("", None))
+            if scale is None or scale.shape != (size,):
+                yield dimension(axis.label or name)
+            else:
+                yield dimension(axis.label or name, scale[:], _attributes(scale))
+
     @contextmanager
     def opened(self, path: Path, *, writable: bool = False) -> Iterator[Any]:
         with science_library("h5py", self.name).File(path, "r+" if writable else "r", locking=False) as file:
             yield file[self._variable]
+
+
+def _attributes(array: Any) -> dict[str, Any]:
+    """Reads the attributes of an HDF5 array, but for those whose type h5py does not know."""
+    attributes = {}
+    for key in array.attrs:
+        with suppress(OSError, TypeError):
+            value = array.attrs[key]
+            attributes[key] = value.decode(errors="replace") if isinstance(value, bytes) else value
+    return attributes
 
 
 def _netcdf(path: Path, mode: str, name: str) -> Any:

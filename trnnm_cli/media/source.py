@@ -56,6 +56,10 @@ class Source(ABC):
     """It marks invalid samples by other means than one nodata value, so its planes are masked arrays."""
     warnings: tuple[str, ...] = ()
     """What was wrong with it, once its frames have been read."""
+    has_time_axis = False
+    """As in `Axes`, like `times` and `frames_per_run`."""
+    times: Array | None = None
+    frames_per_run: int | None = None
 
     @abstractmethod
     def frames(self) -> Iterator[Frame]:

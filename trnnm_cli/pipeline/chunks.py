@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from trnnm_cli.core.blocks import Area, Block
-from trnnm_cli.core.frames import Frame, Gaps, Mask, SampleFormat
+from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, SampleFormat
 from trnnm_cli.masks.finder import GivenMask
 from trnnm_cli.masks.options import MaskOptions
 from trnnm_cli.restore.methods import MethodOptions
@@ -26,6 +26,10 @@ class Task:
     has_masked_samples: bool = False
     is_stream: bool = False
     """The input is costly or impossible to read twice, so decisions are made from its first frames."""
+    has_time_axis: bool = False
+    """As in `Axes`, like `times` and `frames_per_run`."""
+    times: Array | None = None
+    frames_per_run: int | None = None
 
 
 @dataclass(frozen=True)

@@ -69,6 +69,7 @@ class Process:
             )
 
         for chunk, (frame, unfilled) in alongside(shot, restore):
+            frame = tuple(map(sample_format.kept_valid, frame, chunk.original))
             yield replace(chunk, restored=frame, unfilled=unfilled)
 
 
@@ -161,7 +162,7 @@ class Pipeline:
         self.log.check_frames()
 
     def _log(self, damage: FrameDamage, shot: int) -> None:
-        if shot > len(self.cuts):
+        if shot > len(self.cuts) and not self.task.frames_per_run:
             self.cuts.append(self.log.frames)
         self.log.add(damage)
 

@@ -98,6 +98,7 @@ def running_survey(part: Part, task: Task) -> tuple[Survey, Iterator[Marked]] | 
 
 def marked_frames(part: Part, task: Task, context: Context | None = None) -> Iterator[Marked]:
     context = replace(context or Context(), block=part.block, first=part.first, is_video=task.is_stream)
+    context = replace(context, frames_per_run=task.frames_per_run)
     return GapFinder(task.mask, task.sample_format, part.masks, context).mark(part.frames())
 
 
@@ -261,6 +262,8 @@ def _concluded(task: Task, parts: list[_Measures]) -> Survey:
 def _are_classes(task: Task, parts: list[_Measures]) -> bool:
     if task.method.classes is not None:
         return task.method.classes
+    if task.sample_format.declares_classes and not task.method.row.completes_tensors:
+        return True
     rows = [one for part in parts for one in part.class_rows or ()]
     if not rows or any(part.class_rows is None for part in parts):
         return False

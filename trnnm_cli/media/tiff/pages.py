@@ -120,7 +120,7 @@ def channel_pages(tiff: TiffFile, count: int, selection: Selection) -> list[list
     """Returns each frame's page numbers, if ImageJ, OME or --axes says that each channel is a page."""
     if selection.axes and not selection.is_lenient:
         shape = tiff.series[0].shape if len(tiff.series) == 1 else (count, *tiff.pages.first.shape)
-        axes = Axes.given(selection.axes, shape)
+        axes = Axes.given(selection.axes.upper().replace("Z", "T"), shape)
         if not axes.letters.endswith("YX") or math.prod(shape[:-2]) != count:
             raise UsageError("the pages of a TIFF are its pictures; end --axes in YX, or save it as .npy")
         numbers = axes.to_clip(np.arange(count).reshape(*shape[:-2], 1, 1))
