@@ -13,7 +13,7 @@ from pathlib import Path
 from trnnm_cli.errors import OutputError, UsageError
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.atomic import writing
-from trnnm_cli.media.formats import FORMATS, format_named, is_sidecar, usual_extension
+from trnnm_cli.media.formats import FORMATS, data_file, envi_header, format_named, is_sidecar, usual_extension
 
 REPORT_SUFFIX = ".report.json"
 
@@ -43,6 +43,9 @@ class Destination:
             raise UsageError(
                 f"cannot tell a format from the name {path}; end it in one of {known}, or in / for a folder"
             )
+        if format == "envi" and path.suffix.lower() == ".hdr":  # The header will be written beside the cube.
+            path = data_file(path)
+            path = path.with_suffix(".img") if path.suffix.lower() == ".hdr" else path
         return cls(_plain_folder(path) if format == "sequence" else path, format)
 
     @classmethod
@@ -56,7 +59,10 @@ class Destination:
         if not streams.is_stream(self.path):
             return self.path if self.format else Path(f"{self.path}{default_extension}"), format
         if format == "sequence":
-            raise UsageError("a folder of frames cannot go through a pipe; add --format mkv")
+            remedy = "change --format to mkv" if self.format else "add --format mkv"
+            raise UsageError(f"a folder of frames cannot go through a pipe; {remedy}")
+        if format == "envi":
+            raise UsageError("an ENVI cube is two files, which cannot go through a pipe; give -o a file name")
         return self.path, format
 
     def prepare(self) -> None:
@@ -116,7 +122,8 @@ class Guard:
     """Refuses destinations that would replace an input, or each other."""
 
     def __init__(self, read: Iterable[Path]) -> None:
-        self._read = {identity(file): file for path in read for file in (path, *entries_of(path))}
+        files = (file for one in map(data_file, read) for file in (one, envi_header(one), *entries_of(one)))
+        self._read = {identity(file): file for file in files if file}
         self._read.pop(None, None)
         self._claimed: dict[str, str] = {}
 

@@ -17,7 +17,7 @@ from trnnm_cli.jobs.media_io import Output, as_mask_file, count_error, open_mask
 from trnnm_cli.masks.mask_file import LargeMask, MaskFile, read_masks
 from trnnm_cli.media.areas import Areas, Spool
 from trnnm_cli.media.convert import is_video
-from trnnm_cli.media.formats import ARRAY_FORMATS
+from trnnm_cli.media.formats import WITHOUT_SIDECARS
 from trnnm_cli.media.raster import Scratch
 from trnnm_cli.media.source import ImageFile, Source, Written
 from trnnm_cli.pipeline.chunks import Chunk, Part, Task
@@ -107,9 +107,9 @@ class FileRun:
                     raster.write(chunk.index, chunk.area, source.off_nodata(samples(chunk)[0]))
             self._editing.close()
             sidecars = {}
-            if source.format not in ARRAY_FORMATS:
+            if source.format not in WITHOUT_SIDECARS:
                 sidecars = source.sidecars.for_output(None, source.channels, same_values=True)
-            return output.with_sidecars(Written(raster.lossy, raster.notes, sidecars))
+            return output.with_sidecars(Written(raster.lossy, raster.notes, sidecars | source.header_files))
 
     def frames(self, chunks: Iterable[Chunk], samples: Callable[[Chunk], Frame]) -> Iterator[Frame]:
         """Yields whole frames. Blocks are put together on disk first."""

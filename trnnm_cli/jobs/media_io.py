@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from trnnm_cli.core.frames import Array, Frame
-from trnnm_cli.errors import InputError
+from trnnm_cli.errors import InputError, OutputError
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.atomic import Draft, scratch_for, temporary_folder, writing
 from trnnm_cli.jobs.destinations import (
@@ -30,12 +30,14 @@ from trnnm_cli.media.formats import (
     IMAGE_FORMATS,
     NAME_SIDECARS,
     VIDEO_FORMATS,
+    WITHOUT_SIDECARS,
     Encoding,
     Limits,
     Selection,
+    data_file,
     format_named,
     is_sidecar,
-    sidecar_names,
+    sidecar_place,
     sidecars_of,
     usual_extension,
 )
@@ -178,6 +180,10 @@ class Output:
             check_folder_place(path)
         else:
             check_file_place(path)
+        if self.format == "envi":
+            header = sidecar_place(path, "header")
+            if (owner := data_file(header)) not in (path, header):
+                raise OutputError(f"cannot write {path}: {header} belongs to {owner}; choose another name")
         # One format may have several extensions with a meaning of their own, as .pgm and .ppm do.
         fitting = (text for text in (path.suffix.lower(), default) if format_named(text) == self.format)
         extension = next(fitting, usual_extension(self.format))
@@ -208,9 +214,9 @@ class Output:
             return [
                 "The files beside the input, such as its georeferencing, cannot go through a pipe."
             ] * bool(contents)
-        if self.format not in IMAGE_FORMATS or self.format in ARRAY_FORMATS:
+        if self.format not in IMAGE_FORMATS or self.format in WITHOUT_SIDECARS:
             return []
-        wanted = {sidecar_names(path)[role][0]: content for role, content in contents.items()}
+        wanted = {sidecar_place(path, role): content for role, content in contents.items()}
         there = {place: role for role, place in sidecars_of(path)}
         notes = []
         for number, place in enumerate(wanted | there):

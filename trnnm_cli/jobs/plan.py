@@ -29,7 +29,14 @@ from trnnm_cli.jobs.job import Job, Options
 from trnnm_cli.jobs.page.document import is_own_page, names_page
 from trnnm_cli.jobs.report import Report
 from trnnm_cli.jobs.workers import Resources
-from trnnm_cli.media.formats import READ_ONLY_EXTENSIONS, format_named, is_sidecar, natural_order
+from trnnm_cli.media.formats import (
+    READ_ONLY_EXTENSIONS,
+    data_file,
+    envi_header,
+    format_named,
+    is_sidecar,
+    natural_order,
+)
 
 Name = str | os.PathLike[str]
 OWN_LABELS = (".restored", ".mask", ".preview", ".study")
@@ -114,7 +121,7 @@ def _attempt(job: Job, progress: Progress) -> Report:
 
 def plan(request: Request) -> Plan:
     options = request.options
-    paths = [streams.path_or_stream(name, streams.STDIN) for name in request.inputs]
+    paths = [data_file(streams.path_or_stream(name, streams.STDIN)) for name in request.inputs]
     batch = len(paths) > 1 or (is_folder(paths[0]) and not options.sequence)
     _check_usage(request, paths, batch)
     options.check_side_inputs()
@@ -162,6 +169,8 @@ def output_destination(
 ) -> Destination:
     """Returns the destination of the output for `input`. `subfolder` is None outside a batch."""
     format, sequence = options.format, options.sequence and is_folder(input)
+    if sequence and format == "dpx" and any(format_named(one.suffix) == "dpx" for one in entries_of(input)):
+        format = "sequence"  # A film scan stays a file for each frame.
     as_frames = format == "sequence" or (sequence and format is None)
     if output is not None and subfolder is None and (as_frames or not names_folder(output)):
         return Destination.named(output, format, sequence=sequence)
@@ -362,6 +371,8 @@ class PairedFolder:
 
 
 def _is_media_name(path: Path) -> bool:
+    if not path.suffix or format_named(path.suffix) == "envi":  # Only a header tells .dat to be a cube.
+        return envi_header(path) is not None and not is_sidecar(path)
     return bool(format_named(path.suffix)) or path.suffix.lower() in READ_ONLY_EXTENSIONS
 
 

@@ -14,7 +14,7 @@ from trnnm_cli.core.frames import Array, Frame, SampleFormat
 from trnnm_cli.errors import UsageError
 from trnnm_cli.media.arrays import SCIENCE_LIBRARIES
 from trnnm_cli.media.colour import COLOUR_CHANNELS, cmyk_to_srgb, rescale, to_rgb8, unpremultiply
-from trnnm_cli.media.formats import ARRAY_FORMATS, IMAGE_FORMATS
+from trnnm_cli.media.formats import ARRAY_FORMATS, IMAGE_FORMATS, WITHOUT_SIDECARS
 from trnnm_cli.media.metadata import FIELD_NAMES, Metadata, orientation_in, to_stored
 from trnnm_cli.media.source import ArraySource, Content, ImageFile, Source, Written
 
@@ -68,7 +68,7 @@ class Conversion:
         return Content(self._sample_format, self._metadata, self._source.is_clip, self._source.frame_count)
 
     def _completed(self, written: Written) -> Written:
-        return Written(self._lossy or written.lossy, (*self._notes, *written.notes))
+        return Written(self._lossy or written.lossy, (*self._notes, *written.notes), written.sidecars)
 
     def _convert(self, frame: Frame) -> Array:
         samples = self._source.as_rgb(frame) if self._from_video else np.asarray(frame[0])
@@ -105,7 +105,8 @@ class Conversion:
                 f"the pages of {source.name} differ in size or type; write .tif, which holds them"
             )
         if source.is_clip and source.frame_count != 1 and not target.clips:
-            raise self._refuse("the many frames", "write .png, .tif, .npy or .mkv")
+            plain = lossless_format(self._sample_format) == "png"
+            raise self._refuse("the many frames", f"write {'.png, .mkv, ' * plain}.tif or .npy")
         if max(source.height, source.width) > target.max_side:
             raise self._refuse(f"the {source.width}×{source.height} pixels", "write .tif")
 
@@ -160,8 +161,8 @@ class Conversion:
             note = f"{target.label} cannot hold alpha, so it was left out."
             self._change(lambda samples: samples[..., :-1], note, lossy=True, alpha=False)
         sample_format, profile = self._sample_format, self._metadata.icc
-        is_grey_alpha_bmp = self.format == "bmp" and sample_format.colour == "grey" and sample_format.alpha
-        if sample_format.colour in target.colours and not is_grey_alpha_bmp:
+        is_grey_alpha = sample_format.colour == "grey" and sample_format.alpha
+        if sample_format.colour in target.colours and not (is_grey_alpha and self.format in ("bmp", "dpx")):
             return
         count = COLOUR_CHANNELS[sample_format.colour]
         has_ink_profile = sample_format.colour == "cmyk" and bool(profile)
@@ -186,9 +187,9 @@ class Conversion:
             field for field in FIELD_NAMES if getattr(metadata, field) and field not in target.metadata
         ]
         lost = [*(FIELD_NAMES[field] for field in dropped), *metadata.others]
-        if self._sample_format.nodata is not None and self.format not in ("tiff", *SCIENCE_LIBRARIES):
+        if self._sample_format.nodata is not None and self.format not in ("tiff", "envi", *SCIENCE_LIBRARIES):
             lost.append("the nodata value")
-        if self.format in ARRAY_FORMATS or self._source.format == "sequence":
+        if self.format in WITHOUT_SIDECARS or self._source.format == "sequence":
             lost += sidecar_labels(self._source)
         if lost:
             self._notes.append(f"Not kept in {target.label}: {', '.join(lost)}.")
@@ -233,16 +234,16 @@ def write_image(source: Source, frames: Iterable[Frame], path: Path, format: str
         written = source.rewrite(planes if format in ("tiff", "sequence") else map(np.asarray, planes), path)
     else:
         written = Conversion(source, format, first).write(((plane,) for plane in planes), path)
-    if format in ARRAY_FORMATS or source.format == "sequence":
+    if format in WITHOUT_SIDECARS or source.format == "sequence":
         return written
     invalid = None
     if source.has_mask_band and ("mask" in source.sidecars.files or format != source.format):
         invalid = np.ma.getmaskarray(next(source.frames())[0])
         invalid = to_stored(invalid & getattr(first[0], "mask", True), source.orientation)
     same_values = format == source.format or not (source.sample_format.has_colour_table or written.lossy)
-    return replace(
-        written, sidecars=source.sidecars.for_output(invalid, source.channels, same_values=same_values)
-    )
+    sidecars = source.sidecars.for_output(invalid, source.channels, same_values=same_values)
+    headers = source.header_files if format == source.format else written.sidecars
+    return replace(written, sidecars=sidecars | headers)
 
 
 def peek(frames: Iterable[Frame]) -> tuple[Frame, Iterator[Frame]]:

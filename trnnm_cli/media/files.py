@@ -8,14 +8,15 @@ from trnnm_cli.errors import UsageError
 from trnnm_cli.media.arrays import SCIENCE_LIBRARIES, science_library
 from trnnm_cli.media.convert import Conversion, is_video, lossless_format, peek, write_image
 from trnnm_cli.media.formats import (
-    ARRAY_FORMATS,
     FORMATS,
     IMAGE_FORMATS,
     RAW_EXTENSIONS,
     VIDEO_FORMATS,
+    WITHOUT_SIDECARS,
     Encoding,
     Limits,
     Selection,
+    data_file,
 )
 from trnnm_cli.media.registry import open_image, sniff
 from trnnm_cli.media.sequence import Sequence
@@ -26,6 +27,7 @@ def open_media(
     path: Path, limits: Limits, *, name: str | None = None, selection: Selection | None = None
 ) -> Source:
     """Opens a file by its content and checks its header. A folder is opened as a sequence of frames."""
+    path = data_file(path)
     name, selection = name or str(path), selection or Selection()
     with reading(name):
         is_folder = path.is_dir()
@@ -33,9 +35,9 @@ def open_media(
         return Sequence(path, limits, name, selection)
     format = sniff(path, name)
     if not selection.is_lenient:
-        if selection.variable and format not in SCIENCE_LIBRARIES:
-            raise UsageError(f"--variable is for FITS, NetCDF and HDF5, which {name} is not; leave it out")
-        if selection.axes and format not in (*ARRAY_FORMATS, "tiff"):
+        if selection.variable and format not in (*SCIENCE_LIBRARIES, "mat"):
+            raise UsageError(f"{name} is not FITS, NetCDF, HDF5 or MATLAB; leave out --variable")
+        if selection.axes and format not in (*WITHOUT_SIDECARS, "tiff"):
             raise UsageError(f"{name} says itself what its axes are; leave out --axes")
     if format is None and path.suffix.lower() not in RAW_EXTENSIONS:
         from trnnm_cli.media.video.reader import open_video

@@ -3,8 +3,10 @@
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 from trnnm_cli.core.options import FILES, VIDEO, option
@@ -34,7 +36,8 @@ class ImageFormat:
 
 _ANY_COLOUR = ("grey", "rgb", "cmyk", "lab", "yuv", "bands")
 _array_format = partial(ImageFormat, colours=_ANY_COLOUR, peaks=None, metadata=())
-ARRAY_FORMATS = ("npy", "fits", "netcdf", "hdf5")
+WITHOUT_SIDECARS = ("npy", "fits", "netcdf", "hdf5", "mat")
+ARRAY_FORMATS = (*WITHOUT_SIDECARS, "envi")
 # fmt: off
 IMAGE_FORMATS = {
     "png": ImageFormat(
@@ -65,6 +68,13 @@ IMAGE_FORMATS = {
         "TIFF", (".tif", ".tiff", ".btf"), rb"II[*+]\0|MM\0[*+]", "tiff.file",
         colours=("grey", "rgb", "cmyk", "bands"), peaks=None,
     ),
+    "dpx": ImageFormat(
+        "DPX", (".dpx",), rb"SDPX|XPDS", "dpx", peaks=(255, 1023, 4095, 65535), metadata=(), clips=False,
+    ),
+    "envi": _array_format(
+        "ENVI", (".img", ".bsq", ".bil", ".bip", ".dat", ".raw", ".hdr"), rb"ENVI\s", "envi", clips=False,
+    ),
+    "mat": _array_format("MATLAB", (".mat",), rb"MATLAB \d", "mat"),
     "npy": _array_format(".npy", (".npy",), rb"\x93NUMPY", "npy"),
     "fits": _array_format("FITS", (".fits", ".fit", ".fts", ".fz"), rb"SIMPLE  =", "fits"),
     "netcdf": _array_format("NetCDF", (".nc", ".nc4", ".cdf"), rb"CDF[\1\2\5]", "netcdf"),
@@ -86,7 +96,7 @@ RAW_EXTENSIONS = (".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2"
 """Most camera raw files look like TIFF inside, so they are recognised by their extension."""
 IMAGEIO_EXTENSIONS = (
     *(".jp2", ".j2k", ".jpx", ".jpf", ".avif", ".heic", ".heif", ".tga", ".dcm", ".dicom", ".exr", ".psd"),
-    *(".qoi", ".pcx", ".sgi", ".dds", ".ico", ".ras", *RAW_EXTENSIONS),
+    *(".qoi", ".pcx", ".sgi", ".dds", ".ico", ".ras", ".jxl", ".pam", *RAW_EXTENSIONS),
 )
 READ_ONLY_EXTENSIONS = (
     *(".y4m", ".nut", ".3gp", ".3g2", ".f4v", ".qt", ".ts", ".m2ts", ".mts", ".m2t", ".tod"),
@@ -127,6 +137,13 @@ def sidecar_names(raster: Path) -> dict[str, list[Path]]:
     }
 
 
+def sidecar_place(output: Path, role: str) -> Path:
+    """Returns where an output's sidecar file goes."""
+    if role == "header":
+        return envi_header(output) or output.with_suffix(".hdr")
+    return sidecar_names(output)[role][0]
+
+
 def sidecars_of(raster: Path) -> Iterator[tuple[str, Path]]:
     """Yields the role and path of each sidecar file that exists. Within a role, GDAL's choice comes last."""
     for role, paths in sidecar_names(raster).items():
@@ -137,10 +154,32 @@ def sidecars_of(raster: Path) -> Iterator[tuple[str, Path]]:
 
 
 def is_sidecar(path: Path) -> bool:
-    endings = (*NAME_SIDECARS.values(), *STEM_SIDECARS.values(), ".wld")
+    endings = (*NAME_SIDECARS.values(), *STEM_SIDECARS.values(), ".wld", ".hdr")
     return path.name.lower().endswith(endings) or bool(
         re.fullmatch(r"\.(tf|tiff?|pg|png|jg|jpe?g|bp|gf)w", path.suffix.lower())
     )
+
+
+def envi_header(data: Path) -> Path | None:
+    """Returns the header that makes a file an ENVI cube. A quick look such as cube.png has none."""
+    if format_named(data.suffix) not in (None, "envi") or data.suffix.lower() in READ_ONLY_EXTENSIONS:
+        return None
+    for stem, suffix in product((data.name, data.stem), (".hdr", ".HDR")):
+        with suppress(OSError):
+            if (header := data.parent / f"{stem}{suffix}").is_file() and header != data:
+                with header.open("rb") as file:
+                    if b"ENVI" in file.read(8):
+                        return header
+    return None
+
+
+def data_file(path: Path) -> Path:
+    """Returns the file with the samples if `path` is an ENVI header, and otherwise `path`."""
+    if path.suffix.lower() != ".hdr":
+        return path
+    endings = ("", *FORMATS["envi"], *map(str.upper, FORMATS["envi"]))
+    files = (path.with_suffix(ending) for ending in endings)
+    return next((file for file in files if os.path.isfile(file) and envi_header(file)), path)  # noqa: PTH113
 
 
 def natural_order(path: Path) -> tuple[list[str | int], str]:
@@ -199,7 +238,7 @@ class Selection:
     variable: str | None = option(
         FILES,
         "NAME",
-        "The array in a NetCDF or HDF5 file, or the extension of a FITS file.",
+        "The array in a NetCDF, HDF5 or MATLAB file, or the extension of a FITS file.",
         absent="the only one",
     )
     axes: str | None = option(

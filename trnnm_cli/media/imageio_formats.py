@@ -1,5 +1,6 @@
 """Reads JPEG 2000, AVIF, HEIC, DICOM, EXR, camera raw and rarer formats through imageio. None is written."""
 
+import math
 import re
 from collections.abc import Iterator
 from importlib import import_module
@@ -16,14 +17,14 @@ from trnnm_cli.core.frames import Array, SampleFormat
 from trnnm_cli.errors import InputError
 from trnnm_cli.media.colour import range_of
 from trnnm_cli.media.convert import lossless_format
-from trnnm_cli.media.formats import RAW_EXTENSIONS, usual_extension
+from trnnm_cli.media.formats import RAW_EXTENSIONS, format_named, usual_extension
 from trnnm_cli.media.metadata import EXIF_PREFIX, Metadata, orientation_in
 from trnnm_cli.media.source import ImageFile, Unsupported, Written
 
 # Pillow hands these to other programs, knows only their names, or sees them in any text that starts "BM".
 _NOT_THROUGH_PILLOW = ("EPS", "WMF", "MPEG", "BUFR", "GRIB", "HDF5", "FITS", "BMP")
 _MODES = {"1": "L", "P": "RGB", "PA": "RGBA", "La": "LA", "RGBa": "RGBA", "RGBX": "RGB", "YCbCr": "RGB"}
-_LOSSY = ("AVIF", "HEIF", "JPEG2000", "DDS", "PCD")
+_LOSSY = ("AVIF", "HEIF", "JPEG2000", "JPEG XL", "DDS", "PCD")
 
 
 class ImageioFile(ImageFile):
@@ -41,7 +42,9 @@ class ImageioFile(ImageFile):
         pictures = self.decode()
         first = next(pictures)
         channels = first.shape[2]
-        colour: Any = "cmyk" if self._mode == "CMYK" else "grey" if channels < 3 else "rgb"
+        colour: Any = (
+            "cmyk" if self._mode == "CMYK" else "grey" if channels < 3 else "rgb" if channels < 5 else "bands"
+        )
         has_alpha = channels in (2, 4) and colour != "cmyk"
         # A JPEG 2000 of over 8 bits usually holds measurements, which must keep their values.
         is_stretched = self._peak() and self._kind != "JPEG2000"
@@ -54,6 +57,10 @@ class ImageioFile(ImageFile):
             return "DICOM"
         if self._head.startswith(b"v/1\x01"):
             return "EXR"
+        if imagecodecs.jpegxl_check(self._head):
+            return "JPEG XL"
+        if self._head.startswith(b"P7\n"):
+            return "PAM"
         if self.path.suffix.lower() in RAW_EXTENSIONS:
             self._require("rawpy", "a camera's raw file")
             return "camera raw"
@@ -84,7 +91,11 @@ class ImageioFile(ImageFile):
         except UnidentifiedImageError:
             raise InputError(
                 f"{self.name} is not a picture or video in a known format; "
-                "convert it to PNG, TIFF, MKV or MP4"
+                + (
+                    f"if it is an ENVI cube, put {self.path.stem}.hdr beside it"
+                    if format_named(self.path.suffix) == "envi"
+                    else "convert a picture or cube to TIFF, and a video to MKV"
+                )
             ) from None
         self._kind, self._info = image.format or "", dict(image.info)
         self._mode = (
@@ -110,6 +121,8 @@ class ImageioFile(ImageFile):
 
     def _peak(self) -> int:
         """Returns the greatest value of the file's bit depth, or 0 if the sample type's applies."""
+        if self._kind == "PAM":
+            return self._info["MAXVAL"]  # type: ignore[no-any-return]
         if self._kind == "AVIF" and (flags := re.search(rb"av1C..(.)", self.path.read_bytes(), re.DOTALL)):
             return {0x40: 1023, 0x60: 4095}.get(flags[1][0] & 0x60, 0)
         if self._kind == "JPEG2000" and (
@@ -133,6 +146,10 @@ class ImageioFile(ImageFile):
                 import pillow_heif
 
                 yield np.asarray(pillow_heif.open_heif(file, convert_hdr_to_8bit=False))
+            elif self._kind == "JPEG XL":
+                yield from _jpeg_xl_frames(file.read())
+            elif self._kind == "PAM":
+                yield self._pam_picture(file.read())
             elif self._kind == "DICOM":
                 yield from _dicom_frames(file)
             elif self._kind == "EXR":
@@ -144,6 +161,17 @@ class ImageioFile(ImageFile):
             else:
                 layers = iio.imiter(file, plugin="pillow", mode=self._mode)
                 yield from islice(layers, 1 if self._kind == "PSD" else None)
+
+    def _pam_picture(self, content: bytes) -> Array:
+        head, _, data = content.partition(b"\nENDHDR\n")
+        self._info = {
+            key: int(text) for key, text in re.findall(r"\n([A-Z]+)\s+(\d+)", head.decode("latin-1"))
+        }
+        shape = [self._info[key] for key in ("HEIGHT", "WIDTH", "DEPTH")]
+        picture = np.frombuffer(data, ">u2" if self._peak() > 255 else "u1", math.prod(shape)).reshape(shape)
+        if not picture.max() <= self._peak() <= 65535:
+            raise ValueError(f"its samples do not fit a greatest value of {self._peak()}")
+        return picture
 
     def read_metadata(self) -> Metadata:
         info = self._info
@@ -161,6 +189,11 @@ class ImageioFile(ImageFile):
 
     def rewrite(self, frames: Iterator[Array], path: Path) -> Written:
         raise NotImplementedError("no output has this format")
+
+
+def _jpeg_xl_frames(content: bytes) -> Iterator[Array]:
+    first, every = imagecodecs.jpegxl_decode(content, 0), imagecodecs.jpegxl_decode(content)
+    return iter(every if every.ndim > first.ndim else [first])
 
 
 def _dicom_frames(file: Any) -> Iterator[Array]:

@@ -5,11 +5,17 @@ import stat
 import zlib
 from contextlib import suppress
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 
 from trnnm_cli.errors import InputError
-from trnnm_cli.media.formats import IMAGE_FORMATS, RAW_EXTENSIONS, Limits, Selection, format_named
+from trnnm_cli.media.formats import (
+    IMAGE_FORMATS,
+    RAW_EXTENSIONS,
+    Limits,
+    Selection,
+    envi_header,
+    format_named,
+)
 from trnnm_cli.media.source import ImageFile, reading
 
 _SNIFFED_BYTES = 1 << 16
@@ -27,8 +33,10 @@ def sniff(path: Path, name: str) -> str | None:
             head = file.read(_SNIFFED_BYTES)
     if not head:
         raise InputError(f"{name} is empty; get a complete copy")
-    if path.suffix.lower() in RAW_EXTENSIONS and find_spec("rawpy"):
+    if path.suffix.lower() in RAW_EXTENSIONS:
         return None
+    if envi_header(path):
+        return "envi"
     with suppress(zlib.error):
         if head.startswith(b"\x1f\x8b") and zlib.decompressobj(31).decompress(head, 9) == b"SIMPLE  =":
             return "fits"

@@ -13,7 +13,7 @@ from trnnm_cli.media.formats import (
     format_named,
     is_sidecar,
     natural_order,
-    sidecar_names,
+    sidecar_place,
 )
 from trnnm_cli.media.metadata import Metadata
 from trnnm_cli.media.registry import open_image, sniff
@@ -91,7 +91,7 @@ class Sequence(ImageFile):
             written = write_image(source, [(samples,)], target, format)
             notes |= dict.fromkeys(written.notes)
             for role, content in written.sidecars.items():
-                sidecar_names(target)[role][0].write_bytes(content)
+                sidecar_place(target, role).write_bytes(content)
         return Written(notes=tuple(notes))
 
 
@@ -99,7 +99,10 @@ def _is_frame(path: Path) -> bool:
     """Recognises a picture by content or by name, so that a broken frame is an error and not a gap."""
     if path.name.startswith(".") or path.is_dir() or is_sidecar(path):
         return False
-    if format_named(path.suffix) in IMAGE_FORMATS or path.suffix.lower() in IMAGEIO_EXTENSIONS:
+    if (
+        format_named(path.suffix) in IMAGE_FORMATS.keys() - {"envi"}
+        or path.suffix.lower() in IMAGEIO_EXTENSIONS
+    ):
         return True
     try:
         return sniff(path, path.name) is not None

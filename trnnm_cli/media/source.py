@@ -130,7 +130,7 @@ def reading(name: str) -> Iterator[None]:
     except MemoryError as error:
         raise InputError(f"{name} does not fit in memory; crop it, or use a larger machine") from error
     except (Unsupported, NotImplementedError) as error:
-        raise InputError(f"{name} cannot be read ({error}); convert it to a plain PNG or TIFF") from error
+        raise InputError(f"{name} cannot be read ({error}); save it as a plain TIFF instead") from error
     except Exception as error:
         # The NetCDF library's own error numbers are negative.
         if isinstance(error, OSError) and error.strerror and (error.errno or 0) > 0:
@@ -174,6 +174,8 @@ class ImageFile(Source):
     def __init__(self, path: Path, limits: Limits, name: str, selection: Selection) -> None:
         self.path, self.limits, self.name, self.selection = path, limits, name, selection
         self.sidecars = Sidecars(path)
+        self.header_files: dict[str, bytes] = {}
+        """The sidecar files, by role, without which a copy cannot be read."""
         with reading(name):
             self.read_header()
             self._heed_sidecars()
