@@ -88,6 +88,7 @@ class Terminal:
             BarColumn(),
             TaskProgressColumn(),
             TimeElapsedColumn(),
+            TextColumn("{task.fields[status]}", markup=False),
             console=self._console,
             transient=True,
             redirect_stdout=False,
@@ -95,7 +96,7 @@ class Terminal:
         )
         bar = Bar(self, progress, verb, total)
         notices = logging.getLogger("trnnm_cli")
-        notices.setLevel(logging.INFO)
+        notices.setLevel(logging.INFO if progress.disable else logging.DEBUG)
         with on_abort(lambda: self._interrupted(drawn=not progress.disable)), ExitStack() as stack:
             notices.addHandler(bar)
             stack.callback(notices.removeHandler, bar)
@@ -129,12 +130,12 @@ def _wrapped(text: str, start: int, width: int) -> str:
 
 
 class Bar(logging.Handler):
-    """Updates the progress bar, and prints once each notice that the package logs to explain a wait."""
+    """Updates the progress bar. It shows the latest `DEBUG` message, and prints each other one once."""
 
     def __init__(self, terminal: Terminal, progress: Progress, verb: str, total: int | None) -> None:
         super().__init__()
         self._terminal, self._progress, self._verb, self._total = terminal, progress, verb, total
-        self._task = progress.add_task(f"{verb} 0/{total}" if total else verb, total=None)
+        self._task = progress.add_task(f"{verb} 0/{total}" if total else verb, total=None, status="")
         self._done = 0
         self._noticed: set[str] = set()
 
@@ -143,7 +144,10 @@ class Bar(logging.Handler):
             self._progress.update(self._task, total=1, completed=min(share, 0.99))
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (text := record.getMessage()) not in self._noticed:
+        text = record.getMessage()
+        if record.levelno == logging.DEBUG:
+            self._progress.update(self._task, status=text)
+        elif text not in self._noticed:
             self._noticed.add(text)
             self._terminal.say(text)
 

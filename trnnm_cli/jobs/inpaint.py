@@ -13,6 +13,7 @@ from trnnm_cli.jobs.job import Job
 from trnnm_cli.jobs.media_io import Output, open_source
 from trnnm_cli.jobs.report import Report
 from trnnm_cli.media.files import default_extension
+from trnnm_cli.media.formats import VIDEO_FORMATS, Selection
 from trnnm_cli.media.source import Written
 
 if TYPE_CHECKING:
@@ -26,7 +27,8 @@ def restore_file(job: Job, progress: Progress) -> Report:
     started, options = time.perf_counter(), job.options
     with ExitStack() as stack:
         # Refuse what cannot be written before doing any work.
-        source = open_source(job.input, options.limits, stack, options.selection)
+        once = job.output.format in (None, "sequence", *VIDEO_FORMATS) and options.selection == Selection()
+        source = open_source(job.input, options.limits, stack, options.selection, once=once)
         path, format = job.output.settled(default_extension(source))
         guard = Guard([job.input, *options.side_inputs])
         guard.claim(path, "the output")

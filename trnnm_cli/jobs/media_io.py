@@ -1,6 +1,5 @@
 """Opens a job's input with its masks and reference, checks them against each other, and drafts outputs."""
 
-import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -24,11 +23,12 @@ from trnnm_cli.jobs.destinations import (
 )
 from trnnm_cli.jobs.job import Options
 from trnnm_cli.masks.mask_file import MaskFile
-from trnnm_cli.media.files import check_output, default_extension, open_media, write_media
+from trnnm_cli.media.files import check_output, default_extension, open_media, open_pipe, write_media
 from trnnm_cli.media.formats import (
     ARRAY_FORMATS,
     IMAGE_FORMATS,
     NAME_SIDECARS,
+    STREAMED_FORMATS,
     VIDEO_FORMATS,
     WITHOUT_SIDECARS,
     Encoding,
@@ -41,16 +41,28 @@ from trnnm_cli.media.formats import (
     sidecars_of,
     usual_extension,
 )
+from trnnm_cli.media.pipe import Pipe, widen
 from trnnm_cli.media.source import ImageFile, Source, Written
 
 
-def open_source(path: Path, limits: Limits, stack: ExitStack, selection: Selection | None = None) -> Source:
-    """Opens a file, a folder or a pipe. What a pipe held stays on disk until `stack` closes."""
+def open_source(
+    path: Path, limits: Limits, stack: ExitStack, selection: Selection | None = None, *, once: bool = False
+) -> Source:
+    """Opens a file, a folder or a pipe.
+
+    A piped video that is to be read only `once` is streamed if its container allows. Any other pipe is
+    copied to disk, where it stays until `stack` closes.
+    """
     name = streams.described(path)
     if streams.is_piped_input(path):
         spool = stack.enter_context(temporary_folder()) / "piped"
-        with writing(spool), streams.open_to_read(path) as pipe, spool.open("wb") as file:
-            shutil.copyfileobj(pipe, file)
+        with writing(spool):
+            pipe = Pipe(
+                stack.enter_context(streams.open_to_read(path)), stack.enter_context(spool.open("w+b"))
+            )
+            if once and (video := open_pipe(pipe, spool, limits, name)):
+                return video
+            pipe.spool()
         path = spool
     return open_media(path, limits, name=name, selection=selection)
 
@@ -172,6 +184,7 @@ class Output:
         default = default_extension(source) if source else ".png"
         path, self.format = destination.settled(default)
         self._encoding = encoding
+        self._is_sent = streams.is_stream(path) and self.format in STREAMED_FORMATS
         self._sidecars: list[Draft] = []
         if source:
             check_output(source, self.format, encoding)
@@ -192,8 +205,15 @@ class Output:
         )
 
     def write(self, source: Source, frames: Iterable[Frame]) -> Written:
-        with writing(self.draft.destination):
-            written = write_media(source, frames, self.draft.path, self.format, self._encoding)
+        with writing(self.draft.destination), ExitStack() as stack:
+            stream = None
+            if self._is_sent:
+                stream = stack.enter_context(streams.open_to_write(self.draft.destination))
+                widen(stream)
+            if source.pipe:
+                stack.callback(source.pipe.stop)
+            written = write_media(source, frames, self.draft.path, self.format, self._encoding, stream)
+            source.check_end(is_sent=self._is_sent)
             if self.format == "sequence":
                 record_own_folder(self.draft.path)
             return self.with_sidecars(written)
@@ -205,7 +225,7 @@ class Output:
     @property
     def drafts(self) -> list[Draft]:
         """To be published in this order, once it is written."""
-        return [*self._sidecars, self.draft]
+        return [] if self._is_sent else [*self._sidecars, self.draft]
 
     def _draft_sidecars(self, contents: dict[str, bytes]) -> list[str]:
         """Also removes an earlier output's, which GDAL would read. Returns notes on what cannot be done."""

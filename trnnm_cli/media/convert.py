@@ -6,7 +6,7 @@ from dataclasses import replace
 from importlib import import_module
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -25,22 +25,27 @@ _PLAUSIBLE_DPI = (0.01, 1e7)
 class Conversion:
     """Converts a source's frames to what a format can hold. Raises UsageError if that is impossible."""
 
-    def __init__(self, source: Source, format: str, first: Frame | None = None) -> None:
-        """Plans the conversion. A source in memory has no header, so its `first` frame is inspected."""
+    def __init__(
+        self, source: Source, format: str, first: Frame | None = None, *, as_stream: bool = False
+    ) -> None:
+        """Plans the conversion. A source in memory has no header, so its `first` frame is inspected.
+
+        Video becomes 8-bit RGB. In a stream of pictures, only YUV does.
+        """
         self._source, self.format, self._target = source, format, IMAGE_FORMATS[format]
         self._transforms: list[Callable[[Array], Array]] = []
         self._notes: list[str] = []
         self._lossy = False
         self._sample_format = source.sample_format
-        self._from_video = is_video(source)
+        self._from_video = is_video(source) and (not as_stream or source.sample_format.colour == "yuv")
         if isinstance(source, ImageFile):
             self._metadata, self._channels, self._dtype = source.metadata, source.channels, source.dtype
-        elif isinstance(source, ArraySource):
+        elif not self._from_video:
             (samples,) = first or next(source.frames())
             self._metadata, self._channels, self._dtype = Metadata(), samples.shape[2], samples.dtype
         else:
             self._start_from_video()
-        self._check_frames()
+        self._check_frames(not as_stream)
         self._fit_channels()
         self._fit_depth()
         self._fit_colour()
@@ -52,16 +57,19 @@ class Conversion:
             self._metadata = Metadata(durations=self._source.durations() or ())
         return self._completed(write_new(self.format, self._content(), map(self._convert, frames), path))
 
-    def write_each(self, frames: Iterable[Frame], folder: Path, extension: str) -> Written:
-        """Writes the frames as numbered files."""
+    def write_each(self, frames: Iterable[Frame], folder: Path, stream: BinaryIO | None = None) -> Written:
+        """Writes the frames as numbered files. With a `stream`, each is moved into it at once."""
         folder.mkdir()
         content, written = replace(self._content(), is_clip=False, frame_count=1), Written()
         for index, frame in enumerate(frames):
-            written = write_new(
-                self.format, content, iter([self._convert(frame)]), folder / f"{index:06}{extension}"
-            )
+            path = folder / f"{index:06}{self._target.extensions[0]}"
+            written = write_new(self.format, content, iter([self._convert(frame)]), path)
+            if stream:
+                stream.write(path.read_bytes())
+                stream.flush()
+                path.unlink()
         if self._metadata.durations:
-            self._notes.append("A folder of frames does not keep their timing.")
+            self._notes.append("Separate pictures do not keep the frames' timing.")
         return self._completed(written)
 
     def _content(self) -> Content:
@@ -98,13 +106,13 @@ class Conversion:
         self._sample_format = SampleFormat("rgb", False, (0, 255))
         self._metadata, self._channels, self._dtype = Metadata(), 3, np.dtype(np.uint8)
 
-    def _check_frames(self) -> None:
+    def _check_frames(self, is_one_file: bool) -> None:
         source, target = self._source, self._target
         if isinstance(source, ImageFile) and not source.uniform:
             raise UsageError(
                 f"the pages of {source.name} differ in size or type; write .tif, which holds them"
             )
-        if source.is_clip and source.frame_count != 1 and not target.clips:
+        if source.is_clip and source.frame_count != 1 and not target.clips and is_one_file:
             plain = lossless_format(self._sample_format) == "png"
             raise self._refuse("the many frames", f"write {'.png, .mkv, ' * plain}.tif or .npy")
         if max(source.height, source.width) > target.max_side:

@@ -87,7 +87,12 @@ VIDEO_FORMATS: dict[str, tuple[str, ...]] = {
     "mov": (".mov",),
     "avi": (".avi",),
     "webm": (".webm",),
+    "nut": (".nut",),
+    "y4m": (".y4m",),
+    "image2pipe": (".image2pipe",),
 }
+STREAMED_FORMATS = ("mkv", "webm", "nut", "y4m", "image2pipe")
+"""The formats that are written without seeking, so that each frame can be sent as soon as it is done."""
 FORMATS: dict[str, tuple[str, ...]] = (
     {name: row.extensions for name, row in IMAGE_FORMATS.items()} | VIDEO_FORMATS | {"sequence": ()}
 )
@@ -99,7 +104,7 @@ IMAGEIO_EXTENSIONS = (
     *(".qoi", ".pcx", ".sgi", ".dds", ".ico", ".ras", ".jxl", ".pam", *RAW_EXTENSIONS),
 )
 READ_ONLY_EXTENSIONS = (
-    *(".y4m", ".nut", ".3gp", ".3g2", ".f4v", ".qt", ".ts", ".m2ts", ".mts", ".m2t", ".tod"),
+    *(".mjpeg", ".mjpg", ".3gp", ".3g2", ".f4v", ".qt", ".ts", ".m2ts", ".mts", ".m2t", ".tod"),
     *(".mpg", ".mpeg", ".vob", ".dv", ".dif", ".mxf", ".wmv", ".asf", ".flv"),
     *IMAGEIO_EXTENSIONS,
 )

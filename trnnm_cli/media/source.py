@@ -19,6 +19,7 @@ from trnnm_cli.media.formats import FORMATS, Limits, Selection
 from trnnm_cli.media.gdal import Grid, Sidecars, declared_invalid
 from trnnm_cli.media.metadata import Metadata, to_upright, upright_size
 from trnnm_cli.media.palettes import Coding, Palette
+from trnnm_cli.media.pipe import Pipe
 from trnnm_cli.media.raster import Raster, Scratch
 
 # Without a handler of their own, these libraries' remarks on odd files would go to stderr.
@@ -60,10 +61,15 @@ class Source(ABC):
     """As in `Axes`, like `times` and `frames_per_run`."""
     times: Array | None = None
     frames_per_run: int | None = None
+    pipe: Pipe | None = None
+    """The pipe that it is streamed from, in which case `frames` can be called only once."""
 
     @abstractmethod
     def frames(self) -> Iterator[Frame]:
         """Decodes anew: upright, in native byte order and the file's own values. Do not write into them."""
+
+    def check_end(self, *, is_sent: bool) -> None:  # noqa: B027
+        """Raises InputError if a pipe's frames ended early. `is_sent` says that the output is a pipe too."""
 
     def quantise(self, frame: Frame, index: int, format: str) -> Frame:
         """The nearest samples that `format` stores for this source. The source's own never change."""

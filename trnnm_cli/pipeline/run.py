@@ -1,5 +1,7 @@
 """Takes an input through the pipeline: survey, then mask, destripe and fill chunk by chunk."""
 
+import logging
+import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -96,6 +98,7 @@ class Pipeline:
 
     def restored(self) -> Iterator[Chunk]:
         """Yields the restored chunks: frame after frame, and for a large raster block after block."""
+        started = time.monotonic()
         for part in self._parts:
             chunks = self._overlapped(self._chunks(part))
             if part.number == 0 and self.task.mask.kind == "auto" and not self.task.stripes.destripe:
@@ -103,6 +106,9 @@ class Pipeline:
             restored = self._stack.enter_context(closing(self.process.restored(chunks)))
             for chunk in self._overlapped(restored):
                 self._count(chunk)
+                if self.task.is_stream:
+                    rate = (chunk.index + 1) / max(time.monotonic() - started, 1e-3)
+                    logging.getLogger(__name__).debug(f"{chunk.index + 1:,} frames, {rate:.1f} a second")
                 yield chunk
         if self.unfilled == self.samples:
             raise InputError(

@@ -83,7 +83,7 @@ class RecordingClock:
 
     def __init__(self, container: InputContainer, video: int) -> None:
         self._tracks = {stream.index: _Track() for stream in container.streams}
-        self.has_key_frames = False
+        self._video, self.has_key_frames = video, False
         for packet in container.demux():
             if packet.size and (track := self._tracks.get(packet.stream.index)):
                 self.has_key_frames |= packet.stream.index == video and packet.is_keyframe
@@ -106,11 +106,16 @@ class RecordingClock:
         self.step = step if is_steady else 0
         """The interval between video packets, in the track's time base; 0 if the rate varies."""
 
-    def shift(self, stream: int, packet: int) -> Fraction:
-        """Returns the seconds to add to the timestamps of a track's packet with this number."""
-        segments = self._tracks[stream].segments
-        index = bisect_right(segments, packet, key=lambda segment: segment.first_packet) - 1
+    def shift(self, packet: Any, number: int) -> Fraction:
+        """Returns the seconds to add to the timestamps of the video packet with this number."""
+        segments = self._tracks[self._video].segments
+        index = bisect_right(segments, number, key=lambda segment: segment.first_packet) - 1
         return segments[max(index, 0)].shift if segments else Fraction(0)
+
+    def shift_near(self, start: Fraction, now: Fraction) -> Fraction:
+        """Returns the shift for another track's packet: the video's that brings it nearest to `now`."""
+        shifts = (segment.shift for segment in self._tracks[self._video].segments)
+        return min(shifts, key=lambda shift: abs(start + shift - now), default=Fraction(0))
 
     def ffmpeg_options(self) -> Iterator[str]:
         """Yields the options that make the ffmpeg program apply the same shifts as it reads."""
@@ -140,6 +145,30 @@ class RecordingClock:
             track.has_losses |= packet.stream.type == "audio" and step > 1.5 * duration > 0
         segment = track.segments[-1]
         segment.start, segment.end = min(segment.start, start), max(segment.end, start + duration * unit)
+
+
+class RunningClock(RecordingClock):
+    """Joins a piped recording at each jump as it comes. The frame rate is taken from its first packets."""
+
+    def __init__(self, head: InputContainer, video: int) -> None:
+        super().__init__(head, video)
+        self._tracks, self.jumps = {video: _Track()}, []
+
+    def shift(self, packet: Any, number: int) -> Fraction:
+        track = self._tracks[self._video]
+        track.has_losses |= packet.is_corrupt
+        segments, count = track.segments, len(track.segments)
+        if packet.dts is not None:
+            self._add(track, packet)
+        if len(segments) > count > 0:
+            segments[-1].shift = segments[-2].end + segments[-2].shift - segments[-1].start
+            self.jumps.append(float(segments[-1].start + segments[-1].shift - segments[0].start))
+        return segments[-1].shift if segments else Fraction(0)
+
+
+def shift_packet(packet: Any, seconds: Fraction) -> None:
+    if ticks := round(seconds / packet.time_base):
+        packet.pts, packet.dts = (None if time is None else time + ticks for time in (packet.pts, packet.dts))
 
 
 def _distance(sound: _Segment, picture: _Segment) -> tuple[bool, int]:

@@ -1,14 +1,17 @@
-"""Decides how frames will be stored, and encodes them into a stream that holds only the video track."""
+"""Decides how frames will be stored, and encodes them into a stream that ffmpeg finishes."""
 
 import os
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any, cast
 
 import av
 import numpy as np
+from av.container import InputContainer
 from av.filter import Graph
+from av.stream import Stream
 from av.video.reformatter import ColorRange
 
 from trnnm_cli.core.frames import Frame
@@ -23,11 +26,23 @@ from trnnm_cli.media.video.planes import PixelFormat
 from trnnm_cli.media.video.reader import VideoSource
 
 _MP4 = ("mkv", "mp4", "mov")
-_DEFAULTS = {"mkv": "ffv1", "mp4": "h264", "mov": "h264", "avi": "h264", "webm": "vp9"}
+_DEFAULTS = {
+    "mkv": "ffv1",
+    "mp4": "h264",
+    "mov": "h264",
+    "avi": "h264",
+    "webm": "vp9",
+    "nut": "ffv1",
+    "y4m": "raw",
+}
 _HDR_DEFAULTS = {"mp4": "hevc", "mov": "hevc", "webm": "av1"}  # HDR shows bands at 8 bits.
 _STANDARD_DEFINITION = 576  # Players guess the matrix of an untagged video from its height.
 # The number of threads is fixed, because the lossy encoders' output and memory depend on it.
 _THREADS = 4
+_UNBUFFERED = {
+    "matroska": {"max_interleave_delta": "1", "flush_packets": "1", "cluster_time_limit": "0"},
+    "nut": {"max_interleave_delta": "1", "flush_packets": "1", "write_index": "0"},
+}
 
 
 @dataclass(frozen=True)
@@ -44,10 +59,16 @@ class Codec:
 
     @property
     def is_lossless(self) -> bool:
-        return self.name == "ffv1"
+        return self.name in ("ffv1", "raw")
 
     def layout_for(self, source: PixelFormat, height: int, width: int) -> PixelFormat:
         """Keeps the source's pixel format if lossless, and else picks the nearest that players decode."""
+        if self.name == "raw":  # Y4M has no RGB, and has alpha and 4:1:1 only at 8 bits.
+            steps = [(2, 2), (1, 2), *[(1, 4)] * (source.bits == 8)]
+            step = source.chroma_step if source.chroma_step in steps else (1, 1)
+            if source.colour == "grey":
+                return PixelFormat("grey", 16 if source.bits == 14 else source.bits)
+            return PixelFormat("yuv", source.bits, source.alpha and (source.bits, step) == (8, (1, 1)), step)
         if self.is_lossless:
             return source
         if self.name == "prores":
@@ -60,8 +81,9 @@ class Codec:
 CODECS = {
     codec.name: codec
     for codec in (
-        Codec("ffv1", "ffv1", ("mkv", "mp4", "avi"), {"g": "1"}),
-        Codec("h264", "libx264", (*_MP4, "avi"), {}, range(52), 18, needs_even_size=True),
+        Codec("ffv1", "ffv1", ("mkv", "mp4", "avi", "nut"), {"g": "1"}),
+        Codec("raw", "rawvideo", ("y4m",)),
+        Codec("h264", "libx264", (*_MP4, "avi", "nut"), {}, range(52), 18, needs_even_size=True),
         Codec("hevc", "libx265", _MP4, {}, range(52), 20, max_bits=10, needs_even_size=True),
         Codec("vp9", "libvpx-vp9", ("mkv", "mp4", "webm"), {"cpu-used": "3", "row-mt": "1"}, range(64), 22),
         Codec("av1", "libsvtav1", ("mkv", "mp4", "webm"), {}, range(1, 64), 24, max_bits=10),
@@ -115,12 +137,19 @@ class EncodingPlan:
     """The factor that stretches the samples to the full range of the video's bit depth."""
     notes: tuple[str, ...]
     chroma_siting: str | None = None
+    shared_container: str | None = None
+    """The container in which the other tracks of a pipe travel to ffmpeg together with the video."""
 
     @property
     def time_base(self) -> Fraction:
         if self.format == "avi":
             return 1 / self.timeline.rate
         return MILLISECOND if self.format in ("mkv", "webm") else self.timeline.time_base
+
+    @property
+    def start(self) -> Fraction:
+        """The time of the first frame, in seconds. It is known once that frame has been read."""
+        return round(self.timeline.start(0) / self.time_base) * self.time_base
 
     def picture(self, frame: Frame) -> av.VideoFrame:
         """Converts an upright frame to the orientation and pixel format that the encoder takes."""
@@ -148,9 +177,9 @@ def make_plan(source: Source, first: Frame, format: str, encoding: Encoding) -> 
         display = DisplayTags(RGB if native.colour == "rgb" else UNSPECIFIED, ColorRange.JPEG)
         timeline = Timeline.of_animation(source.durations())
     codec = choose_codec(format, encoding, hdr=display.is_hdr)
-    if format == "avi" and display.orientation != Orientation():
+    if format in ("avi", "nut", "y4m") and display.orientation != Orientation():
         native, display = _turned_upright(native, display)
-        notes.append("AVI cannot hold a rotation, so the frames are stored upright")
+        notes.append(f"{format.upper()} cannot hold a rotation, so the frames are stored upright")
     if native.name == "ya16le":
         native = replace(native, colour="rgb")
         notes.append(
@@ -231,9 +260,8 @@ def _as_yuv(display: DisplayTags, height: int) -> DisplayTags:
 
 def pipe_container(plan: EncodingPlan) -> str:
     """Chooses the container in which the video is piped to ffmpeg. It must keep the output's time base."""
-    if plan.format in ("mkv", "webm"):
-        return "matroska"
-    return "mov" if plan.format == "mov" else "mp4"
+    own = {"mkv": "matroska", "webm": "matroska", "mov": "mov", "nut": "nut"}
+    return plan.shared_container or own.get(plan.format, "mp4")
 
 
 def check_encoder(plan: EncodingPlan) -> None:
@@ -251,19 +279,23 @@ def check_encoder(plan: EncodingPlan) -> None:
 
 
 class Encoder:
-    """Encodes frames into a video stream whose clock starts at zero on the first frame."""
+    """Encodes frames into a stream for ffmpeg, beside any tracks that `add_track` adds."""
 
-    def __init__(self, plan: EncodingPlan, sink: Any) -> None:
+    def __init__(self, plan: EncodingPlan, sink: Any, start: Fraction) -> None:
+        """`start` is the time of the first frame, in seconds."""
         self._plan = plan
-        is_mp4 = pipe_container(plan) != "matroska"
-        options = {"movflags": "empty_moov+delay_moov+frag_every_frame"} if is_mp4 else {}
+        options = _UNBUFFERED.get(
+            pipe_container(plan), {"movflags": "empty_moov+delay_moov+frag_every_frame"}
+        )
         self._container = av.open(sink, "w", pipe_container(plan), container_options=options)
         self._stream = cast(av.VideoStream, self._container.add_stream(plan.codec.encoder))
         _configure(self._stream.codec_context, plan)
         self._stream.time_base = plan.time_base
         self._stream.set_display_matrix(plan.display.display_matrix)
         self._field_marker: Graph | None = None
-        self._clock = 0
+        self._clock = round(start / plan.time_base)
+        self._copies: dict[int, Stream] = {}
+        self.refused_packets = 0
         self._durations: deque[int] = deque()
         self.timing_error = Fraction(0)
         """The most seconds by which a frame had to move, to fall on a tick of the time base."""
@@ -282,6 +314,25 @@ class Encoder:
         self._clock += duration
         self._durations.append(duration)
         self._send(picture)
+
+    def add_track(self, source: InputContainer, index: int) -> None:
+        track = source.streams[index]
+        copy = self._copies[index] = self._container.add_stream_from_template(track, opaque=True)
+        if track.codec_context.name == "aac" and not track.codec_context.extradata:
+            # The profile, rate and channels move from each packet's ADTS header to the track's header.
+            adts = int.from_bytes(bytes(next(source.demux(track)))[2:4])
+            settings = ((adts >> 14) + 1) << 11 | (adts >> 10 & 15) << 7 | (adts >> 6 & 7) << 3
+            copy.codec_context.extradata = settings.to_bytes(2)
+
+    def copy(self, packets: "Iterable[tuple[int, av.Packet[Any]]]") -> None:
+        """Passes on the packets of the added tracks. Each comes with its track's index in the source."""
+        for track, packet in packets:
+            if track in self._copies:
+                packet.stream = self._copies[track]
+                try:
+                    self._container.mux(packet)
+                except av.FFmpegError:  # Its time is missing, or overlaps that of the packet before.
+                    self.refused_packets += 1
 
     def flush(self) -> None:
         self._send(None)

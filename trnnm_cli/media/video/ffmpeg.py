@@ -13,9 +13,12 @@ import imageio_ffmpeg
 
 from trnnm_cli.core.shutdown import on_abort
 from trnnm_cli.errors import OutputError
+from trnnm_cli.media.pipe import widen
 
 # ffmpeg exits with the negated number of the error that stopped it.
-_STORAGE_ERRORS = {256 - code: code for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)}
+_WRITE_ERRORS = {
+    256 - code: code for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.EPIPE)
+}
 
 
 class Run:
@@ -44,7 +47,7 @@ class Run:
         """Waits for the output to be complete."""
         lines = self.wait().splitlines()
         status = self._process.returncode
-        if code := _STORAGE_ERRORS.get(status):
+        if code := _WRITE_ERRORS.get(status):
             raise OSError(code, os.strerror(code))
         if status or self.has_stopped:
             cause = (
@@ -56,7 +59,7 @@ class Run:
 
 
 @contextmanager
-def run_ffmpeg(*arguments: str) -> Iterator[Run]:
+def run_ffmpeg(*arguments: str, stdout: IO[bytes] | None = None) -> Iterator[Run]:
     try:
         program = imageio_ffmpeg.get_ffmpeg_exe()
     except RuntimeError as error:
@@ -66,9 +69,11 @@ def run_ffmpeg(*arguments: str) -> Iterator[Run]:
     command = [program, "-nostdin", "-hide_banner", "-nostats", *arguments]
     with (
         tempfile.TemporaryFile() as log,
-        Popen(command, bufsize=0, stdin=PIPE, stdout=log, stderr=log) as process,
+        Popen(command, bufsize=0, stdin=PIPE, stdout=stdout or log, stderr=log) as process,
         on_abort(lambda: _stop(process)),
     ):
+        assert process.stdin
+        widen(process.stdin)
         try:
             yield Run(process, log)
         finally:

@@ -26,6 +26,7 @@ _AUDIO = {
     "mp4": (_COMMON | {"alac", "eac3", "flac", "opus"}, "aac"),
     "mov": (_COMMON | _PCM | _BIG_PCM | {"alac", "eac3"}, "aac"),
     "avi": (_PCM | {"ac3", "mp2", "mp3"}, "pcm_s16le"),
+    "nut": (_COMMON | _PCM | _BIG_PCM | {"dts", "eac3", "flac", "mp2", "opus", "vorbis", "wavpack"}, "flac"),
     "webm": ({"opus", "vorbis"}, "libopus"),
 }
 _SUBTITLES = {
@@ -33,6 +34,7 @@ _SUBTITLES = {
     "mp4": ({"mov_text"}, "mov_text"),
     "mov": ({"mov_text"}, "mov_text"),
     "avi": (set(), None),
+    "nut": ({"dvb_subtitle", "dvd_subtitle", "text"}, "text"),
     "webm": ({"webvtt"}, "webvtt"),
 }
 _AUDIO_FILTERS = {
@@ -40,6 +42,7 @@ _AUDIO_FILTERS = {
     "pcm_s16le": "aresample=async=1:first_pts=0",  # AVI has no start times, so pad or cut to stay in sync.
 }
 _PAD_GAPS = "aresample=async=1:min_hard_comp=0.01"
+_INTERLEAVED_FRAMES = 12  # A sent frame waits at most this long for the sound or subtitle that goes with it.
 _UNNOTICED_DELAY = 0.03  # Seconds.
 _STALE_VIDEO_TAGS = ("ALPHA_MODE", "BPS", "ENCODER", "NUMBER_OF_BYTES", "_STATISTICS_")
 # The tags that have a place of their own in MP4. Any other makes all of them go into a list that
@@ -66,10 +69,15 @@ class Tracks:
     """The source's index of each track in the output."""
     video: int = 0
     """The restored track's index in the output."""
+    is_shared: bool = False
+    """Whether the other tracks follow the video in input 0, so that input 1 gives only their tags."""
+    shared: list[int] = field(default_factory=list)
+    """The source's index of each such track."""
 
 
-def carry_tracks(source: VideoSource, format: str, scratch: Path) -> Tracks:
-    tracks = Tracks(["-map_metadata", "1", "-map_chapters", "1"])
+def carry_tracks(source: VideoSource, plan: EncodingPlan, scratch: Path) -> Tracks:
+    format = plan.format
+    tracks = Tracks(["-map_metadata", "1", "-map_chapters", "1"], is_shared=bool(plan.shared_container))
     with source.container() as container:
         if created := container.metadata.get("creation_time"):  # ffmpeg drops it unless it is given.
             tracks.options += ["-metadata", f"creation_time={created}"]
@@ -118,7 +126,11 @@ def _add_other(tracks: Tracks, stream: Stream, source: VideoSource, format: str)
     if codec is None:
         tracks.notes.append(f"{label} is left out, as it cannot be carried into .{format}")
         return
-    index = _add(tracks, stream, f"1:{stream.index}", codec)
+    origin = f"1:{stream.index}"
+    if tracks.is_shared and stream.type != "attachment" and not is_cover(stream):
+        tracks.shared.append(stream.index)
+        origin = f"0:{len(tracks.shared)}"
+    index = _add(tracks, stream, origin, codec)
     if has_gaps:
         tracks.notes.append(
             f"{label} has lost packets; it gets silence there to stay in step, as {codec.removeprefix('lib')}"
@@ -178,19 +190,24 @@ def _attach(tracks: Tracks, cover: Stream, container: InputContainer, index: int
         tracks.options += [f"-metadata:s:{index}", f"{key}={value}"]
 
 
-def mux_command(source: Source, plan: EncodingPlan, origin: Fraction, path: Path) -> tuple[list[str], Tracks]:
-    """Builds the command. The video comes on stdin from time 0, which is `origin` in the source."""
-    shift = _clock_shift(source, plan, origin)
+def mux_command(
+    source: Source, plan: EncodingPlan, origin: Fraction, path: Path, *, is_sent: bool
+) -> tuple[list[str], Tracks]:
+    """Builds the command. The video comes on stdin, where time 0 is `origin` in the source.
+
+    If it `is_sent` to stdout, `path` gets only its first frame, which shows what the container keeps.
+    """
+    shift = _clock_shift(source, plan)
     command = ["-v", "error", "-copyts", *_display_input(plan), *_offset(origin + shift)]
-    command += ["-f", pipe_container(plan), "-i", "pipe:0"]
+    command += ["-analyzeduration", "1"] * is_sent + ["-f", pipe_container(plan), "-i", "pipe:0"]
     tracks = Tracks(["-map_metadata", "-1", "-c", "copy"])
     mp4_flags = "+faststart"
     if isinstance(source, VideoSource):
-        tracks = carry_tracks(source, plan.format, path.parent)
+        tracks = carry_tracks(source, plan, path.parent)
         command += [*_offset(shift), *source.as_input()]
         if _needs_tag_list(source, plan.format):
             mp4_flags += "+use_metadata_tags"
-    command += [*tracks.options, *_display_output(plan, tracks.video)]
+    inputs, command = command, [*tracks.options, *_display_output(plan, tracks.video)]
     if plan.format in ("mp4", "mov"):
         command += ["-movflags", mp4_flags]
         if plan.codec.name == "hevc":
@@ -199,12 +216,18 @@ def mux_command(source: Source, plan: EncodingPlan, origin: Fraction, path: Path
         command += [f"-r:{tracks.video}", str(plan.timeline.rate)]
         if plan.codec.name == "h264":
             command += [f"-bsf:{tracks.video}", "h264_mp4toannexb", f"-tag:{tracks.video}", "H264"]
-    muxer = "matroska" if plan.format == "mkv" else plan.format
-    return [*command, "-f", muxer, "-y", file_url(path)], tracks
+    command += ["-f", "matroska" if plan.format == "mkv" else plan.format]
+    if is_sent:
+        wait = round(_INTERLEAVED_FRAMES / plan.timeline.rate * 1_000_000)
+        sent = ["-max_interleave_delta", str(wait), "-flush_packets", "1"]
+        sent += ["-cluster_time_limit", "0"] * (plan.format != "nut")
+        command = [*command, *sent, "pipe:1", *command, "-frames:v", "1"]
+    return [*inputs, *command, "-y", file_url(path)], tracks
 
 
-def _clock_shift(source: Source, plan: EncodingPlan, origin: Fraction) -> Fraction:
+def _clock_shift(source: Source, plan: EncodingPlan) -> Fraction:
     """Returns a shift for all times, if the output cannot hold them or they come from a broadcast's clock."""
+    origin = plan.start
     if plan.format == "avi" or origin < 0:
         return -origin
     if isinstance(source, VideoSource) and source.clock:
@@ -231,6 +254,8 @@ def _display_output(plan: EncodingPlan, track: int) -> list[str]:
         "color_primaries": display.primaries,
         "color_trc": display.transfer,
     }
+    if plan.shared_container == "nut":  # which has no place for these
+        values |= {"colorspace": display.colour_matrix, "chroma_sample_location": plan.chroma_siting}
     return _options(values, f":{track}")
 
 

@@ -67,13 +67,13 @@ class PixelFormat:
         # The "yuvj" formats differ only in their range, which a conversion would change.
         if picture.format.name.replace("yuvj", "yuv") != self.name:
             picture = picture.reformat(format=self.name, threads=1)
-        views = self._views(picture)
+        views = self.views(picture)
         return tuple(np.stack([views[channel] for channel in plane], axis=-1) for plane in self._planes())
 
     def pack(self, frame: Frame) -> av.VideoFrame:
         height, width = frame[0].shape[:2]
         picture = av.VideoFrame(width, height, self.name)
-        views = self._views(picture)
+        views = self.views(picture)
         for samples, channels in zip(frame, self._planes(), strict=True):
             for index, channel in enumerate(channels):
                 views[channel][...] = samples[..., index]
@@ -85,7 +85,7 @@ class PixelFormat:
             return (0, 3) if self.alpha else (0,), (1, 2)
         return (tuple(range(self.channels)),)
 
-    def _views(self, picture: av.VideoFrame) -> list[Array]:
+    def views(self, picture: av.VideoFrame) -> list[Array]:
         """Returns each channel as a (height, width) view of the picture's memory."""
         dtype = np.dtype("<u2" if self.bits > 8 else "u1")
         rows = [

@@ -11,7 +11,7 @@ from fractions import Fraction
 from functools import cached_property
 from itertools import chain, islice, pairwise
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import av
 import numpy as np
@@ -22,14 +22,19 @@ from av.video.reformatter import ColorRange
 from trnnm_cli.core.frames import Array, Frame, SampleFormat
 from trnnm_cli.errors import InputError
 from trnnm_cli.media.formats import Limits
+from trnnm_cli.media.pipe import Pipe
 from trnnm_cli.media.source import Source, reading
-from trnnm_cli.media.video.clock import DEFAULT_RATE, RecordingClock, Timeline
+from trnnm_cli.media.video.clock import DEFAULT_RATE, RecordingClock, RunningClock, Timeline, shift_packet
 from trnnm_cli.media.video.containers import (
     BROADCAST_CONTAINERS,
+    PIPE_OPTIONS,
     RECORDINGS,
+    STREAMED_CONTAINERS,
     ContainerInfo,
+    PipeEnding,
     open_container,
     probe,
+    probe_pictures,
 )
 from trnnm_cli.media.video.display import DisplayTags
 from trnnm_cli.media.video.planes import PixelFormat
@@ -43,16 +48,25 @@ _TIMED_FRAMES = 8
 _LISTED = 12
 
 
-def open_video(path: Path, limits: Limits, name: str | None = None) -> "VideoSource | None":
-    """Opens a video, or returns None if the file is in no known container."""
+def open_video(
+    path: Path, limits: Limits, name: str | None = None, pipe: Pipe | None = None
+) -> "VideoSource | None":
+    """Opens a video or a stream of pictures, or returns None if the file is neither.
+
+    With a `pipe`, the file holds only its start, and a container that needs seeking also gives None.
+    """
     name = name or str(path)
     with reading(name), path.open("rb") as file:
-        structure = probe(file)
+        head = file.read(2)
+        file.seek(0)
+        structure = probe(file) or probe_pictures(pipe.rewound() if pipe else file_url(path), head)
     if structure is None:
         return None
-    if not structure.is_whole:
+    if pipe and structure.demuxer not in STREAMED_CONTAINERS and structure.format != "image2pipe":
+        return None
+    if not (pipe or structure.is_whole):
         raise _damaged(name)
-    return VideoSource(path, structure, limits, name)
+    return VideoSource(path, structure, limits, name, pipe)
 
 
 def file_url(path: Path) -> str:
@@ -68,25 +82,30 @@ def is_cover(stream: av.stream.Stream) -> bool:
 
 
 class VideoSource(Source):
-    """Reads the main video track of a file."""
+    """Reads the main video track of a file, or once that of a pipe, whose start is then the file."""
 
-    def __init__(self, path: Path, structure: ContainerInfo, limits: Limits, name: str) -> None:
+    def __init__(
+        self, path: Path, structure: ContainerInfo, limits: Limits, name: str, pipe: Pipe | None = None
+    ) -> None:
         self.path, self.name, self.format, self._limits = path, name, structure.format, limits
-        self.demuxer = structure.demuxer
-        self._timeline_lock = threading.Lock()
+        self.demuxer, self.pipe = structure.demuxer, pipe
+        self.timeline, self._timeline_lock = Timeline(1 / DEFAULT_RATE, DEFAULT_RATE), threading.Lock()
         self._is_timed = self._undecoded = False
+        self._ending = PipeEnding(self.demuxer)
+        self._failure: InputError | None = None
+        self._other_packets: deque[tuple[int, int, av.Packet[Any]]] | None = None
         self.read_header()
-        with self.container() as container:
+        with self._open(pipe and pipe.rewound(), max_pixels=self._max_pixels) as container:
             stream = self._stream(container)
             rate = stream.guessed_rate or stream.average_rate or DEFAULT_RATE
             self.timeline = Timeline(stream.time_base or 1 / rate, rate)
             self.frame_count = _estimate_count(container, stream, rate)
-            with closing(self._decode(container)) as pictures:
+            with closing(self._decode(container, None if pipe else self.clock)) as pictures:
                 first = next(pictures, None)
                 if first is None:
-                    raise _damaged(name)
+                    raise self._damage()
                 self.display = DisplayTags.of(stream, first)
-                self.is_clip = next(pictures, None) is not None
+                self.is_clip = pipe is not None or next(pictures, None) is not None
             self.layout = self._layout(first)
             self._stored_size = first.height, first.width
             self.sample_format = SampleFormat(
@@ -100,16 +119,45 @@ class VideoSource(Source):
             )
         self._check_size(first.height, first.width)
         self._pixel_format = first.format.name
+        self.first_frame = self.display.orientation.upright(self.layout.unpack(first))
         self.height, self.width = self._stored_size[:: -1 if self.display.orientation.transpose else 1]
 
     def frames(self) -> Iterator[Frame]:
         """Yields upright frames. A lost frame repeats the one before it, with every sample masked."""
+        try:
+            yield from self._frames()
+        except InputError as error:
+            if not self.pipe:
+                raise
+            self._failure = error  # The frames before it are still repaired and sent.
+
+    def check_end(self, *, is_sent: bool) -> None:
+        if self._failure:
+            raise self._failure
+        # A recording may stop anywhere, which is no reason to throw a file away.
+        if self._ending.is_broken and (is_sent or self.demuxer not in RECORDINGS):
+            raise self._damage()
+
+    def keep_other_packets(self) -> None:
+        """Makes `frames` keep the packets of the other tracks for `other_packets`."""
+        self._other_packets = deque()
+
+    def other_packets(self, frames: float) -> "Iterator[tuple[int, av.Packet[Any]]]":
+        """Hands over the kept packets that came with the first `frames` frames, each with its track."""
+        while self._other_packets and self._other_packets[0][0] <= frames:
+            frame, track, packet = self._other_packets.popleft()
+            if self.clock and packet.pts is not None:
+                start = packet.pts * packet.time_base
+                shift_packet(packet, self.clock.shift_near(start, self.timeline.start(frame)))
+            yield track, packet
+
+    def _frames(self) -> Iterator[Frame]:
         lost: list[int] = []
         corrupt: list[int] = []
-        with self.container() as container:
-            for index, (picture, start, is_lost) in enumerate(
-                self._with_lost_frames(self._decode(container))
-            ):
+        clock, pipe = self.clock, self.pipe and self.pipe.stream(self._ending.add)
+        with self._open(pipe, max_pixels=self._max_pixels) as container:
+            pictures = self._with_lost_frames(self._decode(container, clock))
+            for index, (picture, start, is_lost) in enumerate(pictures):
                 self._check_unchanged(picture, index)
                 with self._timeline_lock:
                     if index == len(self.timeline):
@@ -126,7 +174,7 @@ class VideoSource(Source):
         if self.demuxer not in BROADCAST_CONTAINERS:
             return None
         with self.container() as container:
-            return RecordingClock(container, self.stream_index)
+            return (RunningClock if self.pipe else RecordingClock)(container, self.stream_index)
 
     def _with_lost_frames(
         self, pictures: Iterator[av.VideoFrame]
@@ -157,7 +205,8 @@ class VideoSource(Source):
                 f"the decoder found {_frames(corrupt)} corrupt and covered that up, which may show until "
                 "the next key frame; to repair more, name the place with --add-mask and --frames"
             )
-        has_losses = self._undecoded or (self.clock and self.clock.has_losses(self.stream_index))
+        has_losses = self._undecoded or self._ending.is_broken
+        has_losses |= self.clock is not None and self.clock.has_losses(self.stream_index)
         if has_losses and not (lost or corrupt):
             yield "the recording has lost packets of the picture, or is cut short in one"
         if self.clock and self.clock.jumps:
@@ -183,7 +232,7 @@ class VideoSource(Source):
 
     def has_container(self, format: str) -> bool:
         """Tells whether the file's own container is `format`."""
-        return self.format == format and self.demuxer in ("avi", "matroska", "mov")
+        return format == self.demuxer or (format == self.format and self.demuxer in ("matroska", "mov"))
 
     def as_input(self) -> list[str]:
         """Returns the options that make the ffmpeg program read this file."""
@@ -191,19 +240,30 @@ class VideoSource(Source):
         return [*options, "-i", file_url(self.path)]
 
     def container(self) -> AbstractContextManager[InputContainer]:
-        return self._open(max_pixels=self._max_pixels)
+        """Opens the file. Of a pipe it holds only the start, which tells the tracks and tags."""
+        return self._open(None, max_pixels=self._max_pixels)
 
     @contextmanager
-    def _open(self, **options: object) -> Iterator[InputContainer]:
+    def _open(self, pipe: Pipe | None, **options: object) -> Iterator[InputContainer]:
+        options |= PIPE_OPTIONS if self.pipe else {}
         try:
-            with open_container(file_url(self.path), self.demuxer, **options) as container:
+            with open_container(pipe or file_url(self.path), self.demuxer, **options) as container:
                 yield container
         except av.FFmpegError as error:
-            raise _damaged(self.name) from error
+            raise self._damage() from error
+
+    def _damage(self) -> InputError:
+        if not self.pipe:
+            return _damaged(self.name)
+        count = len(self.timeline)
+        return InputError(
+            f"{self.name} broke off or is damaged after {count:,} frame{'s' * (count != 1)}; "
+            "check the program that sends it"
+        )
 
     def read_header(self) -> None:
         # No decoder is allowed yet, since PyAV would decode a few frames before their size is checked.
-        with self._open(codec_whitelist="none") as container:
+        with self._open(self.pipe and self.pipe.rewound(), codec_whitelist="none") as container:
             tracks = [stream for stream in container.streams.video if not is_cover(stream)]
             if not tracks:
                 raise InputError(f"{self.name} has no video track; give a picture or a video")
@@ -214,7 +274,7 @@ class VideoSource(Source):
             height, width = stream.codec_context.height, stream.codec_context.width
             self._check_size(height, width)
             self._max_pixels = min(max(2 * height * width, _UNDECLARED_PIXELS), 2**31 - 1)
-            size = container.size or 0
+            size = self.path.stat().st_size
             if self.demuxer == "mov" and any(entry.pos + entry.size > size for entry in stream.index_entries):
                 raise _damaged(self.name)
 
@@ -241,20 +301,26 @@ class VideoSource(Source):
             return replace(layout, alpha=False)
         return layout
 
-    def _decode(self, container: InputContainer) -> Generator[av.VideoFrame, None, None]:
-        stream, clock = self._stream(container), self.clock
+    def _decode(
+        self, container: InputContainer, clock: RecordingClock | None
+    ) -> Generator[av.VideoFrame, None, None]:
+        stream = self._stream(container)
         decoder = _decoder(stream)
         decoder.options = {"max_pixels": str(self._max_pixels)}
         # A recording starts anywhere, also between key frames.
         awaits_key = bool(clock and clock.has_key_frames)
         slots: deque[int | None] = deque()
         count = end = 0
-        for packet in container.demux(stream):
+        for packet in container.demux(stream) if self._other_packets is None else container.demux():
+            if packet.stream.index != stream.index:
+                if packet.size and self._other_packets is not None:
+                    self._other_packets.append((len(self.timeline), packet.stream.index, packet))
+                continue
             if packet.size:
-                if clock and (shift := round(clock.shift(stream.index, count) / packet.time_base)):
-                    packet.pts, packet.dts = (
-                        None if time is None else time + shift for time in (packet.pts, packet.dts)
-                    )
+                if self._ending.is_broken and (packet.pos or 0) + packet.size >= self._ending.size:
+                    continue  # The decoder would make up the rest of it.
+                if clock:
+                    shift_packet(packet, clock.shift(packet, count))
                 count, end = count + 1, (packet.pos or 0) + packet.size
                 if self.demuxer == "avi":
                     slots.append(packet.dts)
@@ -272,8 +338,8 @@ class VideoSource(Source):
                 # AVI stores no display times: its frames fill the packets' slots in turn.
                 picture.pts = slots.popleft() if slots else picture.best_effort_timestamp
                 yield picture
-        if self.demuxer == "yuv4mpegpipe" and end != container.size:
-            raise _damaged(self.name)
+        if self.demuxer == "yuv4mpegpipe" and end != (self._ending.size if self.pipe else container.size):
+            raise self._damage()
         # The demuxers skip what they cannot parse, but an index tells how much there should have been.
         if self.demuxer in ("avi", "mov") and count < sum(entry.size > 0 for entry in stream.index_entries):
             raise _damaged(self.name)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from fractions import Fraction
 from itertools import chain, pairwise
 from pathlib import Path
+from typing import BinaryIO
 
 import av
 from av.stream import Stream
@@ -23,32 +24,79 @@ from trnnm_cli.media.video.encoder import Encoder, EncodingPlan, check_encoder, 
 from trnnm_cli.media.video.ffmpeg import run_ffmpeg
 from trnnm_cli.media.video.muxing import Tracks, content_tags, mux_command
 from trnnm_cli.media.video.reader import VideoSource, is_cover, open_video
+from trnnm_cli.media.video.y4m import write_y4m
 
 _SITING = re.compile(r"[( ](left|center|topleft|top|bottomleft|bottom)\)")
 
 
 def check_video_output(source: Source, format: str, encoding: Encoding) -> None:
-    check_encoder(make_plan(source, _first(source, source.frames()), format, encoding))
+    first = source.first_frame if isinstance(source, VideoSource) else _first(source, source.frames())
+    check_encoder(make_plan(source, first, format, encoding))
 
 
 def write_video(
-    source: Source, frames: Iterable[Frame], path: Path, format: str, encoding: Encoding
+    source: Source,
+    frames: Iterable[Frame],
+    path: Path,
+    format: str,
+    encoding: Encoding,
+    stream: BinaryIO | None = None,
 ) -> Written:
-    """Pipes the video to ffmpeg, which needs no second copy on disk and ends if this process is killed."""
+    """Writes the video to `path`, or sends it to `stream` as it comes and uses `path` as scratch."""
+    shared = _shared_container(source, is_sent=stream is not None) if format != "y4m" else None
     frames = iter(frames)
     first = _first(source, frames)
-    plan = make_plan(source, first, format, encoding)
+    frames = chain([first], frames)
+    plan = replace(make_plan(source, first, format, encoding), shared_container=shared)
     if isinstance(source, VideoSource):
         plan = _with_siting_and_crop(plan, source)
-    origin = round(plan.timeline.start(0) / plan.time_base) * plan.time_base
-    command, tracks = mux_command(source, plan, origin, path)
+    if format == "y4m":
+        with stream or path.open("wb") as file:
+            tracks, timing_error = Tracks(), write_y4m(plan, frames, file)
+        lost = _lost_in_y4m(source, plan)
+    else:
+        tracks, timing_error = _mux(source, plan, frames, path, stream)
+        lost = _losses(source, plan, tracks, path)
+    notes = [*plan.notes, *tracks.notes, *_timing_notes(plan, tracks, timing_error)]
+    if lost:
+        notes.append(f"not kept in .{format}: {', '.join(lost)}")
+    is_exact = plan.codec.is_lossless and (format != "y4m" or plan.layout == plan.source_layout)
+    return Written(not is_exact, tuple(f"{note[0].upper()}{note[1:]}." for note in notes))
+
+
+def _shared_container(source: Source, *, is_sent: bool) -> str | None:
+    """Has the reader keep the packets of any other tracks if ffmpeg cannot copy them from the file.
+
+    Returns a container that can hold them. MPEG-TS lacks a header for AAC, which a sent output needs.
+    """
+    if not (isinstance(source, VideoSource) and (source.pipe or (is_sent and source.demuxer == "mpegts"))):
+        return None
+    with source.container() as container:
+        if len(container.streams) == 1:
+            return None
+    source.keep_other_packets()
+    return "matroska" if source.demuxer == "matroska" else "nut"
+
+
+def _mux(
+    source: Source, plan: EncodingPlan, frames: Iterator[Frame], path: Path, stream: BinaryIO | None
+) -> tuple[Tracks, Fraction]:
+    """Pipes the video to ffmpeg, which needs no second copy on disk and ends if this process is killed."""
+    piped = source if isinstance(source, VideoSource) and plan.shared_container else None
+    origin = Fraction(0) if piped else plan.start
+    command, tracks = mux_command(source, plan, origin, path, is_sent=stream is not None)
     try:
-        with run_ffmpeg(*command) as run:
-            with closing(Encoder(plan, run)) as encoder:
+        with run_ffmpeg(*command, stdout=stream) as run:
+            with closing(Encoder(plan, run, plan.start - origin)) as encoder:
+                for track in tracks.shared:
+                    assert piped
+                    with piped.container() as container:
+                        encoder.add_track(container, track)
                 # Stays one frame behind the reader, since a frame ends only where the next one starts.
-                for index, (frame, _) in enumerate(pairwise(chain([first], frames, [()]))):
+                for index, (frame, following) in enumerate(pairwise(chain(frames, [()]))):
                     start, end = plan.timeline.start(index), plan.timeline.start(index + 1)
                     encoder.encode(frame, start - origin, end - origin)
+                    encoder.copy(piped.other_packets(index if following else math.inf) if piped else ())
                     if run.has_stopped:
                         break
                 encoder.flush()
@@ -57,10 +105,9 @@ def write_video(
         raise OutputError(
             f"{plan.codec.name} could not encode {source.name} ({error.strerror}); try another --codec"
         ) from error
-    notes = [*plan.notes, *tracks.notes, *_timing_notes(plan, tracks, origin, encoder.timing_error)]
-    if lost := _losses(source, plan, tracks, path):
-        notes.append(f"not kept in .{format}: {', '.join(lost)}")
-    return Written(not plan.codec.is_lossless, tuple(f"{note[0].upper()}{note[1:]}." for note in notes))
+    if count := encoder.refused_packets:
+        tracks.notes.append(f"the other tracks lose {count:,} of their packets, which were out of order")
+    return tracks, encoder.timing_error
 
 
 def _first(source: Source, frames: Iterator[Frame]) -> Frame:
@@ -69,11 +116,26 @@ def _first(source: Source, frames: Iterator[Frame]) -> Frame:
     raise InputError(f"{source.name} has no frames; give a picture or a clip")
 
 
-def _timing_notes(plan: EncodingPlan, tracks: Tracks, origin: Fraction, error: Fraction) -> Iterator[str]:
+def _timing_notes(plan: EncodingPlan, tracks: Tracks, error: Fraction) -> Iterator[str]:
+    origin = plan.start
     if error > MILLISECOND:
         yield f"frames moved by up to {float(error) * 1000:.0f} ms, to fit the clock of .{plan.format}"
     if plan.format == "avi" and origin and len(tracks.kept) > 1:
         yield f"AVI starts all tracks together, so it omits the {float(origin):.3f} s before the first frame"
+
+
+def _lost_in_y4m(source: Source, plan: EncodingPlan) -> list[str]:
+    wanted = plan.display
+    kept = DisplayTags(
+        colour_range=wanted.colour_range, pixel_aspect=wanted.pixel_aspect, field_order=wanted.field_order
+    )
+    lost = list(lost_display(wanted, kept, is_yuv=plan.layout.colour == "yuv"))
+    if isinstance(source, VideoSource):
+        with source.container() as container:
+            others = {"other tracks": list(container.streams)[1:], "chapters": container.chapters()}
+            lost += [name for name, items in others.items() if items]
+            lost += ["tags"] * bool(content_tags(container.metadata))
+    return lost
 
 
 def _losses(source: Source, plan: EncodingPlan, tracks: Tracks, path: Path) -> list[str]:
