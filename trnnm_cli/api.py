@@ -208,7 +208,8 @@ def detect(
     array, axes
         As for `inpaint`, like the other mask options.
     mask
-        "auto" for NaN, masked entries, bad lines and lost blocks; "specks" for hot pixels, hits and dust.
+        "auto" for NaN, masked entries, bad lines and lost blocks; "specks" for hot pixels, hits and dust;
+        "strokes" for creases, scratches and lettering.
     sensitivity
         "low", "normal" or "high": how readily something is taken for damage.
 

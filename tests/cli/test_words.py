@@ -158,7 +158,7 @@ def test_options_as_people_type_them(command):
     )
 
 
-@pytest.mark.parametrize("name", ["Stripes", "specks"])
+@pytest.mark.parametrize("name", ["Stripes", "specks", "strokes"])
 def test_a_file_keeps_a_name_that_was_no_keyword(command, name):
     save(Path(name), np.eye(24, 32, dtype=bool), format="png")
     said = command("inpaint", "a.png", "--mask", name, "--method", "smooth", "--report", "-")

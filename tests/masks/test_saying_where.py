@@ -63,7 +63,7 @@ def test_masks_apply_to_the_listed_frames_only():
         ({"add_mask": "stripes"}, "`add_mask` cannot simulate"),
         ({"protect": ["rows:x"]}, "in `protect`"),
         ({"tolerance": 2}, "`mask` value"),
-        ({"mask": "rows:1", "sensitivity": "high"}, "auto or specks"),
+        ({"mask": "rows:1", "sensitivity": "high"}, "auto or specks or strokes"),
         ({"frames": "9-3"}, "write 3-9"),
     ],
 )

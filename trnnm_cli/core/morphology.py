@@ -31,6 +31,12 @@ def dilated(mask: Mask, pixels: int, axes: tuple[int, ...] = (0, 1)) -> Mask:
     return mask
 
 
+def filtered(operation: np.ufunc, values: Array, pixels: int, axes: tuple[int, ...] = (0, 1)) -> Array:
+    """Returns the minimum or maximum within `pixels` of each sample."""
+    values = np.pad(values, [(pixels * (axis in axes),) * 2 for axis in range(values.ndim)], "edge")
+    return reduce(lambda part, axis: sliding(operation, part, 2 * pixels + 1, axis), axes, values)
+
+
 def covered_by_squares(mask: Mask, side: int, *, overhang: bool = False) -> Mask:
     """Opens `mask` with a square of `side`. With `overhang`, the square may reach beyond the picture."""
     if not overhang and side > min(mask.shape[:2]):

@@ -157,7 +157,7 @@ def _mask_text(mask: str | os.PathLike[str]) -> str:
     if keyword.kind == "file":
         return text
     # Release 0.1.0 took these spellings for paths, so a file of that name still wins.
-    was_a_path = MaskSpec(text).kind in ("file", "specks", "box") and identity(Path(text))
+    was_a_path = MaskSpec(text).kind in ("file", "specks", "strokes", "box") and identity(Path(text))
     return keyword.text if isinstance(mask, str) and not was_a_path else f"./{text}"
 
 

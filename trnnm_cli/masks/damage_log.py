@@ -232,8 +232,11 @@ class DamageLog:
                 f"found no {'sure ' * bool(self._left)}gaps, so the samples are unchanged; "
                 "name them with --mask rows:10-12, columns:7, value:0, alpha or a mask file"
             ]
-        if options.kind == "specks":
-            return ["found no specks, so the samples are unchanged; --sensitivity high finds fainter ones"]
+        if options.kind in ("specks", "strokes"):
+            remedy = "--sensitivity high finds fainter ones"
+            if options.kind == "strokes" and not options.within:
+                remedy = "point to lettering and other short or faint marks with --within box:X,Y,W,H"
+            return [f"found no {options.kind}, so the samples are unchanged; {remedy}"]
         if options.kind == "value" and self._sample_format.colour == "yuv":
             return ["no pixel has that value; video is matched as Y or Y,U,V, where black is usually 16"]
         if options.kind == "nodata":

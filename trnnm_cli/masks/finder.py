@@ -98,6 +98,11 @@ class GapFinder:
                 yield Marked(frame, gaps, shot, damage)
                 index += 1
 
+    def search(self, spec: MaskSpec, frames: Iterable[Frame]) -> Iterator[Finding]:
+        """Yields what one mask's search finds in the frames of a block, which count as one shot."""
+        limits = [limit for limit in self._options.limiting if not limit.searches]
+        return self._searched(spec, self._stated(frames, limits))
+
     def _must_search(self, spec: MaskSpec) -> bool:
         is_declared = spec.kind == "auto" and self._context.declares_gaps
         return spec.searches and not is_declared and spec.text not in self._given
@@ -123,12 +128,21 @@ class GapFinder:
     def _searched(self, spec: MaskSpec, stated: Iterator[_Stated]) -> Iterator[Finding]:
         from trnnm_cli.masks.detect.search import searched  # which loads Numba
 
-        search = partial(
-            searched, sample_format=self._sample_format, options=replace(self._options, mask=spec.text)
-        )
-        for (frame, _), finding in alongside(stated, lambda items: search(_unmasked(f) for f, _ in items)):
+        def search(items: Iterator[_Stated]) -> Iterator[Finding]:
+            frames = ((_unmasked(item.frame), self._within(item)) for item in items)
+            return searched(frames, self._sample_format, replace(self._options, mask=spec.text))
+
+        for (frame, _), finding in alongside(stated, search):
             has_mask_band = spec.kind == "auto" and np.ma.is_masked(frame[0])
             yield self._find(spec, frame, 0) if has_mask_band else finding
+
+    def _within(self, stated: _Stated) -> Mask | None:
+        """Returns the (H, W) pixels that --within marks, unless it is absent or needs a search itself."""
+        limits = self._options.limiting
+        if not limits or any(spec.searches for spec in limits):
+            return None
+        pixels = any_channel(_union(stated.findings[spec].holes for spec in limits))
+        return np.broadcast_to(pixels[..., 0], stated.frame[0].shape[:2])
 
     def _findings(self, spec: MaskSpec, frames: Iterator[Frame]) -> Iterator[Finding]:
         invert = self._options.invert_mask and spec.flag == "--mask"

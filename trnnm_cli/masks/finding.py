@@ -109,4 +109,4 @@ class FindingSummary:
             return noun
         if count == 1:
             return f"1 {noun}"
-        return f"{'up to ' * (self._damaged > 1)}{count:,} {noun}s"
+        return f"{'up to ' * (self._damaged > 1)}{count:,} {noun}{'e' * noun.endswith('ch')}s"

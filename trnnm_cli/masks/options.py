@@ -10,18 +10,20 @@ from trnnm_cli.core.options import MASK, SIMULATED, check_values, flag, option, 
 from trnnm_cli.errors import UsageError
 
 Kind = Literal[
-    "auto", "specks", "stripes", "pixels", "nodata", "alpha", "value", "rows", "columns", "box", "file"
-]
+    "auto", "specks", "strokes", "stripes", "pixels", "nodata", "alpha",
+    "value", "rows", "columns", "box", "file",
+]  # fmt: skip
 Sensitivity = Literal["low", "normal", "high"]
 Direction = Literal["rows", "columns", "both"]
 
-WORDS: tuple[Kind, ...] = ("auto", "specks", "stripes", "pixels", "nodata", "alpha")
+WORDS: tuple[Kind, ...] = ("auto", "specks", "strokes", "stripes", "pixels", "nodata", "alpha")
 PREFIXES: tuple[Kind, ...] = ("auto", "value", "rows", "columns", "box")
 WITH_FRINGES = "auto:fringes"
 FORMS = {
     "auto": "finds nodata, bad lines and blocks",
     WITH_FRINGES: "also mends the colour that they bled",
     "specks": "finds hot pixels, cosmic rays and dust",
+    "strokes": "finds creases, scratches and lettering",
     "rows:10-12,40": "names rows, counted from 0",
     "columns:7": "names columns",
     "box:X,Y,W,H": "names a rectangle from its top left",
@@ -33,7 +35,7 @@ FORMS = {
     "FILE": "or a folder; bright is missing",
 }
 USERS_OF: dict[str, tuple[Kind, ...]] = {
-    "sensitivity": ("auto", "specks"),
+    "sensitivity": ("auto", "specks", "strokes"),
     "tolerance": ("value",),
     "missing_rate": ("stripes", "pixels"),
     "stripes": ("stripes",),
@@ -65,7 +67,7 @@ class MaskSpec:
     @property
     def searches(self) -> bool:
         """Whether the damage has to be found in the picture."""
-        return self.kind in ("auto", "specks")
+        return self.kind in ("auto", "specks", "strokes")
 
     def lines(self) -> list[tuple[int, int]]:
         """Returns the first and last line of each range in a `rows:` or `columns:` mask."""
@@ -148,7 +150,7 @@ class MaskOptions:
     sensitivity: Sensitivity | None = option(
         MASK,
         "LEVEL",
-        "How readily auto and specks take something for damage: low, normal or high.",
+        "How readily auto, specks and strokes take something for damage: low, normal or high.",
         absent="normal",
     )
 

@@ -167,17 +167,17 @@ def _proposals(task: Task, part: Part, context: Context) -> dict[tuple[str, int,
     from trnnm_cli.masks.detect.blocks import proposals  # which loads Numba
 
     assert part.block
-    texts = {
-        spec.text
+    specs = {
+        spec.text: spec
         for spec in task.mask.specs
         if spec.searches and not (spec.kind == "auto" and context.declares_gaps)
     }
+    context = replace(context, block=part.block, first=part.first)
+    finder = GapFinder(task.mask, task.sample_format, part.masks, context)
     return {
         (text, part.first, index): proposal
-        for text in texts
-        for index, proposal in enumerate(
-            proposals(part.frames(), part.block, task.sample_format, replace(task.mask, mask=text))
-        )
+        for text, spec in specs.items()
+        for index, proposal in enumerate(proposals(finder.search(spec, part.frames()), part.block))
     }
 
 

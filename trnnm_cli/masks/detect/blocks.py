@@ -10,11 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from trnnm_cli.core.blocks import Block
-from trnnm_cli.core.frames import Frame, PackedMask, SampleFormat
+from trnnm_cli.core.frames import PackedMask
 from trnnm_cli.masks.detect.false_positives import BAR, RULE
-from trnnm_cli.masks.detect.search import searched
 from trnnm_cli.masks.finding import NOTHING, Finding, Site
-from trnnm_cli.masks.options import MaskOptions
 from trnnm_cli.masks.seams import joined_sites, site_in_core
 
 _LIKE_A_SCALE_BAR = "alone and tidy, like a scale bar or a label"
@@ -52,11 +50,8 @@ class Proposal:
         return replace(self.finding, holes=holes, unusable=self.unusable.unpacked(), sites=sites)
 
 
-def proposals(
-    frames: Iterable[Frame], block: Block, sample_format: SampleFormat, options: MaskOptions
-) -> list[Proposal]:
-    """Searches each frame of a block's window."""
-    findings = searched((tuple(map(np.asarray, frame)) for frame in frames), sample_format, options)
+def proposals(findings: Iterable[Finding], block: Block) -> list[Proposal]:
+    """Compresses what the search found in each frame of a block's window."""
     return [
         Proposal(
             block,

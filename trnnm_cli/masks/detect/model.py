@@ -7,7 +7,7 @@ outlines. That sum, the evidence, is divided by what clean pictures reach by cha
 `score`. A candidate is accepted if its score reaches the threshold that `--sensitivity` sets.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
@@ -85,6 +85,7 @@ class Scene:
     """Holds a video's subsampled colour as (h, w, 2), if `planes` holds brightness alone."""
     neighbours: tuple[Array, ...] = ()  # in a clip, `grey` of the two nearest frames
     recent: tuple["Candidate", ...] = ()  # the damage that was accepted in recent frames
+    within: Mask | None = None  # the (H, W) pixels in which the user says that there is damage
 
     @classmethod
     def of(cls, picture: Array, sample_format: SampleFormat, levels: Levels | None = None) -> "Scene":
@@ -149,7 +150,8 @@ class Scene:
     def transposed(self) -> "Scene":
         """Returns the scene with rows and columns swapped. Both scenes share `already_found`."""
         already_found = self.already_found.swapaxes(1, 2)
-        return replace(self, planes=_transposed(self.planes), already_found=already_found, neighbours=())
+        planes = _transposed(self.planes)
+        return replace(self, planes=planes, already_found=already_found, neighbours=(), within=None)
 
 
 @dataclass(frozen=True)
@@ -176,6 +178,18 @@ class Candidate:
         rows, columns = (np.flatnonzero(mask.any(axis=axes)) for axes in ((0, 2), (0, 1)))
         candidate = cls(kind, int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1, score)
         return replace(candidate, samples=mask[candidate.box], exact=exact)
+
+    @classmethod
+    def parts(cls, kind: str, mask: Mask) -> Iterator["Candidate"]:
+        """Makes an accepted candidate of each connected part of a (C, H, W) mask."""
+        if not mask.any():
+            return
+        from scipy import ndimage
+
+        labels, _ = ndimage.label(mask.any(axis=0), np.ones((3, 3)))
+        for label, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
+            samples = mask[:, rows, columns] & (labels[rows, columns] == label)
+            yield cls(kind, rows.start, rows.stop, columns.start, columns.stop, np.inf, samples)
 
     @property
     def box(self) -> tuple[slice, slice, slice]:
@@ -211,6 +225,22 @@ class Candidate:
         samples = None if self.samples is None else self.samples.swapaxes(1, 2)
         place = {"top": self.left, "bottom": self.right, "left": self.top, "right": self.bottom}
         return replace(self, samples=samples, vertical=not self.vertical, **place)  # type: ignore[arg-type]
+
+    def cropped(self, within: Mask) -> "Candidate | None":
+        """Returns the part that lies within an (H, W) mask, if there is one."""
+        inside = within[None, *self.box[1:]]
+        if inside.all():
+            return self
+        if not (samples := inside if self.samples is None else inside & self.samples).any():
+            return None
+        part, y, x = Candidate.around(self.kind, samples, score=self.score), self.top, self.left
+        place = {
+            "top": y + part.top,
+            "bottom": y + part.bottom,
+            "left": x + part.left,
+            "right": x + part.right,
+        }
+        return replace(self, samples=part.samples, **place)  # type: ignore[arg-type]
 
     def paint(self, mask: Mask) -> None:
         mask[self.box] |= True if self.samples is None else self.samples

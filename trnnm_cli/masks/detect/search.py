@@ -8,6 +8,7 @@ from itertools import chain, islice, product
 import numpy as np
 
 from trnnm_cli.core.frames import Frame, Mask, SampleFormat
+from trnnm_cli.core.iterators import alongside
 from trnnm_cli.core.morphology import any_channel, surrounds, upsampled
 from trnnm_cli.masks.detect.channel_dropouts import channel_dropouts
 from trnnm_cli.masks.detect.chroma_bleed import chroma_bleed
@@ -17,10 +18,12 @@ from trnnm_cli.masks.detect.false_positives import is_drawing, reject_graphics
 from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Detector, Scene
 from trnnm_cli.masks.detect.noise_bands import noise_bands
 from trnnm_cli.masks.detect.outlier_lines import outlier_lines
+from trnnm_cli.masks.detect.ridges import scratches
 from trnnm_cli.masks.detect.scan_gaps import scan_gaps
 from trnnm_cli.masks.detect.scenes import with_scenes
 from trnnm_cli.masks.detect.sites import counts_of, sites_of
 from trnnm_cli.masks.detect.specks import cosmic_rays, has_impulse_noise, hot_pixels, salt_and_pepper
+from trnnm_cli.masks.detect.strokes import strokes
 from trnnm_cli.masks.detect.stuck import exactly_stuck, stuck_lines
 from trnnm_cli.masks.finding import NOTHING, Finding, sites_in
 from trnnm_cli.masks.options import MaskOptions
@@ -30,10 +33,13 @@ from trnnm_cli.masks.voids import WIDEST_GAP
 DETECTORS: dict[str, tuple[Detector, ...]] = {
     "auto": (scan_gaps, channel_dropouts, stuck_lines, noise_bands, dropouts, outlier_lines),
     "specks": (salt_and_pepper, dust, cosmic_rays, hot_pixels),
+    "strokes": (scratches, strokes),
 }
 """The detectors of each mask, in order. Each ignores the damage that those before it found."""
 THRESHOLDS = {"low": 1.6, "normal": 1.0, "high": 0.6}
 """The score from which a candidate counts as damage, at each sensitivity."""
+POINTED = 0.75
+"""Inside --within, this share of the threshold suffices."""
 UNSURE = 0.8
 """From this share of the threshold, a candidate is named in the report although it is left."""
 FLEETING = (dropouts, dust)
@@ -43,15 +49,21 @@ MEMORY = 25
 """Damage makes more of the same likely for this many frames."""
 
 
-def searched(frames: Iterable[Frame], sample_format: SampleFormat, options: MaskOptions) -> Iterator[Finding]:
-    """Yields the damage in each frame of one shot. For `auto`, gaps that a frame declares come first."""
+def searched(
+    frames: Iterable[tuple[Frame, Mask | None]], sample_format: SampleFormat, options: MaskOptions
+) -> Iterator[Finding]:
+    """Yields the damage in each frame of one shot. For `auto`, gaps that a frame declares come first.
+
+    Each frame comes with the (H, W) mask of --within, or with None.
+    """
     search = _Search(sample_format, options)
-    scenes = with_scenes(frames, sample_format)
+    pairs = alongside(frames, lambda items: with_scenes((frame for frame, _ in items), sample_format))
+    scenes = ((frame, lost, replace(scene, within=within)) for (_, within), (frame, lost, scene) in pairs)
     opening = deque(islice(scenes, OPENING))
     search.look_ahead(scene for _, _, scene in opening)
     for frame, lost, scene in chain((opening.popleft() for _ in range(len(opening))), scenes):
         with np.errstate(over="ignore", invalid="ignore"):  # fill values such as -3.4e38
-            if options.kind == "specks":
+            if options.kind != "auto":
                 finding = search.find(frame, scene)
             elif lost:
                 finding = Finding(~NOTHING, {"blank frames": 0}, kind="lost frame")
@@ -64,7 +76,7 @@ class _Search:
     def __init__(self, sample_format: SampleFormat, options: MaskOptions) -> None:
         self._sample_format = sample_format
         self._kind = options.kind
-        self._threshold = THRESHOLDS[options.sensitivity or "normal"]
+        self._threshold = THRESHOLDS[options.sensitivity or "normal"] * (POINTED if options.within else 1)
         self._widest = options.max_gap or WIDEST_GAP
         self._frame = 0
         self._recent: deque[list[Candidate]] = deque(maxlen=MEMORY)
@@ -78,6 +90,8 @@ class _Search:
                 )
 
     def find(self, frame: Frame, scene: Scene) -> Finding:
+        if scene.within is not None and not scene.within.any():
+            return Finding(NOTHING)
         sample_format = self._sample_format
         clear = transparent(frame[0]) if sample_format.alpha else NOTHING
         if self._kind == "auto" and clear.any() and (finding := self._transparent_damage(scene, clear)):
@@ -93,6 +107,8 @@ class _Search:
                 if one.value is None or (scene.is_crossed_by(one) and clear[one.box[1:]].mean() < 0.5)
             ]
         candidates = self._with_lasting_lines(scene, candidates)
+        if scene.within is not None:
+            candidates = list(filter(None, (one.cropped(scene.within) for one in candidates)))
         damage = [candidate for candidate in candidates if not candidate.skip_reason]
         self._recent.append([replace(one, samples=None) for one in damage if one.score > self._threshold])
         finding = self._finding(scene, candidates, damage)
@@ -131,11 +147,12 @@ class _Search:
             if any(candidate.kind == "scan gaps" for candidate in candidates):
                 break  # their stepped edges would pass for short lines
         lines = [one for one in found if one.kind.endswith(" line")]
+        strong = [one for one in lines if one.score >= self._threshold]
         strong = [
             replace(one, skip_reason=f"wider than {self._widest} pixels")
             if one.thickness > self._widest
             else one
-            for one in reject_graphics(scene, [one for one in lines if one.score >= self._threshold])
+            for one in (reject_graphics(scene, strong) if scene.within is None else strong)
         ]
         unsure = [
             one

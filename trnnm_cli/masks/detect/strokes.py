@@ -1,0 +1,122 @@
+"""Finds thin marks that lie over the scene: creases, hairs, wires and lettering.
+
+The marks of one picture share an ink, which covers the scene with some opacity and is learnt from the
+clearest marks. Where the user has pointed, all thin things in that ink are marks. Elsewhere a mark must also
+be a long ridge, with a scene that continues from one side of it to the other.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.core.morphology import dilated, filtered
+from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene
+from trnnm_cli.masks.detect.ridges import long_ridges
+
+OPAQUE, FAINT = 0.7, 0.15  # the opacity of a clear mark, and the least that is told from the scene
+CHANCE = 1.5  # per pixel of `reach`, the evidence that most of a scene's own lines stay below
+LIGHT_ODDS = 10  # Dark lines are mostly the scene's, such as eyebrows, while a crease bares white paper.
+INKS = 4  # the number of colours that are tried as the ink
+FAINTEST, PLAINEST = 35.0, 110.0
+"""In a clip, lettering needs a local contrast between these levels, by how busy the scene beside it is."""
+OUTLINE = 0.02  # per half pixel from a mark, the share of its contrast from which a step is its outline
+
+
+def strokes(scene: Scene, threshold: float) -> Iterator[Candidate]:
+    reach = max(min(scene.shape) // 120, 4)  # half the width of the widest stroke
+    found = np.zeros(scene.shape, bool)
+    if scene.within is not None:
+        area = ndimage.find_objects(dilated(scene.within, 4 * reach).view(np.uint8))[0]
+        planes, inside = scene.planes[:, *area], scene.within[area] & ~scene.found_pixels[area]
+        changes = [np.abs(other[area] - scene.grey[area]) for other in scene.neighbours]
+        stays = np.min(changes, axis=0) < TOLERANCE if changes else np.ones_like(inside)
+        # A still picture is taken to have marks, whereas subtitles come and go.
+        found[area] = _inked(planes, inside, stays, reach, threshold if changes else 0)
+    elif not scene.neighbours:
+        found = _creases(scene, reach, threshold * CHANCE * reach)
+    return Candidate.parts("stroke", found[None])
+
+
+def _creases(scene: Scene, reach: int, needed: float) -> Mask:
+    """Finds the long thin lines of the one ink, light or dark, that has the most evidence."""
+    floor = scene.noise_floor + 2.5 * TOLERANCE  # so that the ink is learnt from lines of high contrast
+    light, dark = (long_ridges(sign * scene.grey, reach, floor, 2 * needed) for sign in (1, -1))
+    sign, evidence = (1, light) if LIGHT_ODDS * np.vdot(light, light) > np.vdot(dark, dark) else (-1, dark)
+    if not (clearest := evidence > max(0.8 * needed, OPAQUE * evidence.max())).any():
+        return clearest
+    purest = clearest & (sign * scene.grey >= np.quantile(sign * scene.grey[clearest], 0.8))
+    distance, _, opacity = _opacity(scene.planes, np.median(scene.planes[:, purest], axis=1), reach)
+    # On a plain background, far fainter marks can be told from the scene than among its own thin things.
+    clutter = ndimage.uniform_filter(np.minimum(opacity, 2 * FAINT), 8 * reach + 1)
+    least = np.clip(5 * clutter, FAINT, OPAQUE * np.median(opacity[clearest]))
+    evidence = long_ridges(-distance, reach, scene.noise_floor, needed, 2 * (opacity - least))
+    weak = evidence >= 0.7 * needed
+    core = weak & ndimage.binary_propagation(evidence >= 1.25 * needed, mask=dilated(weak, 1))
+    core |= dilated(core, 1) & (2 * opacity > filtered(np.maximum, opacity * core, 1))
+    return _with_outline(scene.planes, core, 1)
+
+
+def _inked(planes: Array, inside: Mask, stays: Mask, reach: int, threshold: float) -> Mask:
+    """Finds everything thin in the ink that stands out most `inside`, and that the scene has least of."""
+
+    def weighed(ink: Array) -> tuple[float, Array, Array]:
+        distance, contrast, opacity = _opacity(planes, ink, reach)
+        weights = np.square(np.where(stays, contrast, contrast / 2)) * (opacity > OPAQUE)
+        is_pure = distance < 1.5 * TOLERANCE
+        own_share = np.count_nonzero(weights[is_pure & inside]) / (np.count_nonzero(is_pure) + 1)
+        return own_share * float(weights[inside].sum()), weights, opacity
+
+    inks = _likely_inks(planes, inside, reach)
+    weight, weights, opacity = max(map(weighed, inks), key=lambda one: one[0], default=(0, planes, planes))
+    if not weight:
+        return np.zeros_like(inside)
+    own, beside = (ndimage.uniform_filter(weights * part, 4 * reach + 1).max() for part in (inside, ~inside))
+    if own**0.5 < threshold * min(FAINTEST + 1.7 * beside**0.5, PLAINEST):
+        return np.zeros_like(inside)
+    core = inside & (weights > 0)
+    if stays[core].mean() > 0.5:  # What moves is the scene, unless the lettering lasts just one frame.
+        inside = inside & stays
+    clutter = np.quantile(np.where(dilated(core, 2), 0, opacity), 0.98)
+    faint = inside & (opacity > min(clutter + FAINT, OPAQUE))
+    core = faint & ndimage.binary_propagation(core & inside, mask=dilated(faint, reach // 2))
+    return _with_outline(planes, core, reach)
+
+
+def _likely_inks(planes: Array, inside: Mask, reach: int) -> Iterator[Array]:
+    """Yields the most frequent colours of the pixels that differ most from their surroundings."""
+    detail = np.abs(planes - ndimage.uniform_filter(planes, 4 * reach + 1, axes=(1, 2))).sum(axis=0)[inside]
+    clearest = np.argsort(detail)[len(detail) * 9 // 10 :]
+    colours = planes[:, inside].T[clearest[:: len(clearest) // 256 + 1]]
+    alike = np.abs(colours[:, None] - colours).max(axis=2) < 1.5 * TOLERANCE
+    for _ in range(INKS):
+        if alike.any():
+            members = alike[alike.sum(axis=1).argmax()].copy()
+            yield np.median(colours[members], axis=0)
+            alike[members] = alike[:, members] = False
+
+
+def _opacity(planes: Array, ink: Array, reach: int) -> tuple[Array, Array, Array]:
+    """Returns each pixel's distance from the ink, its contrast with the scene, and its opacity.
+
+    A morphological closing of the distance removes thin marks, and so estimates the scene's own distance.
+    """
+    distance = np.sqrt(np.square(planes - ink[:, None, None]).mean(axis=0))
+    scene = filtered(np.minimum, filtered(np.maximum, distance, reach), reach)
+    return distance, scene - distance, (scene - distance) / (scene + TOLERANCE)
+
+
+def _with_outline(planes: Array, core: Mask, reach: int) -> Mask:
+    """Grows the marks over their soft rim and any outline, which show as steps at one distance from them."""
+    count = 2 * reach + 3  # of rings, each half a pixel wide
+    rings = np.rint(2 * ndimage.distance_transform_edt(~core)).clip(0, count - 1).astype(np.intp)
+    sums, pairs = np.zeros((len(planes), count)), np.ones(count)
+    for own, channels in (rings, planes), (rings.T, planes.swapaxes(1, 2)):
+        outward = np.sign(np.diff(own))
+        inner = np.minimum(own[:, 1:], own[:, :-1])[outward != 0]
+        pairs += np.bincount(inner, minlength=count)
+        sums += [np.bincount(inner, (np.diff(one) * outward)[outward != 0], count) for one in channels]
+    steps = np.abs(sums / pairs).max(axis=0)
+    widest = np.flatnonzero(steps > OUTLINE * steps.max() * np.arange(count) * 4 / max(reach, 4))
+    return np.asarray(rings <= widest[-1]) if widest.size and core.any() else core
