@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from jobs_support import QUICK, QUICK_FLAGS, running, tree, wait_for
-from support import trnnm
 from video_support import checksums, describe, ffmpeg, pattern, raw, tone
 
 from trnnm_cli import inpaint_file

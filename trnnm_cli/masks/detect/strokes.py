@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from trnnm_cli.core.frames import Array, Mask
-from trnnm_cli.core.morphology import dilated, filtered
+from trnnm_cli.core.morphology import contains_square, dilated, filtered
 from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene
 from trnnm_cli.masks.detect.ridges import long_ridges
 
@@ -21,7 +21,7 @@ LIGHT_ODDS = 10  # Dark lines are mostly the scene's, such as eyebrows, while a 
 INKS = 4  # the number of colours that are tried as the ink
 FAINTEST, PLAINEST = 35.0, 110.0
 """In a clip, lettering needs a local contrast between these levels, by how busy the scene beside it is."""
-OUTLINE = 0.02  # per half pixel from a mark, the share of its contrast from which a step is its outline
+OWN_INK = 0.15  # Lettering holds at least this share of the pixels near it that have its colour.
 
 
 def strokes(scene: Scene, threshold: float) -> Iterator[Candidate]:
@@ -32,10 +32,10 @@ def strokes(scene: Scene, threshold: float) -> Iterator[Candidate]:
         planes, inside = scene.planes[:, *area], scene.within[area] & ~scene.found_pixels[area]
         changes = [np.abs(other[area] - scene.grey[area]) for other in scene.neighbours]
         stays = np.min(changes, axis=0) < TOLERANCE if changes else np.ones_like(inside)
-        # A still picture is taken to have marks, whereas subtitles come and go.
-        found[area] = _inked(planes, inside, stays, reach, threshold if changes else 0)
-    elif not scene.neighbours:
-        found = _creases(scene, reach, threshold * CHANCE * reach)
+        found[area] = _lettering(planes, inside, stays, reach, threshold * bool(changes))
+    if not (scene.neighbours or found.any()):  # In a clip, the scene's own lines would come and go.
+        is_traced = scene.within is not None and not contains_square(scene.within, 4 * reach)
+        found = _creases(scene, reach, threshold * CHANCE * reach / (1 + is_traced))
     return Candidate.parts("stroke", found[None])
 
 
@@ -43,6 +43,7 @@ def _creases(scene: Scene, reach: int, needed: float) -> Mask:
     """Finds the long thin lines of the one ink, light or dark, that has the most evidence."""
     floor = scene.noise_floor + 2.5 * TOLERANCE  # so that the ink is learnt from lines of high contrast
     light, dark = (long_ridges(sign * scene.grey, reach, floor, 2 * needed) for sign in (1, -1))
+    light, dark = (part if scene.within is None else part * scene.within for part in (light, dark))
     sign, evidence = (1, light) if LIGHT_ODDS * np.vdot(light, light) > np.vdot(dark, dark) else (-1, dark)
     if not (clearest := evidence > max(0.8 * needed, OPAQUE * evidence.max())).any():
         return clearest
@@ -58,21 +59,24 @@ def _creases(scene: Scene, reach: int, needed: float) -> Mask:
     return _with_outline(scene.planes, core, 1)
 
 
-def _inked(planes: Array, inside: Mask, stays: Mask, reach: int, threshold: float) -> Mask:
+def _lettering(planes: Array, inside: Mask, stays: Mask, reach: int, threshold: float) -> Mask:
     """Finds everything thin in the ink that stands out most `inside`, and that the scene has least of."""
 
-    def weighed(ink: Array) -> tuple[float, Array, Array]:
+    def weighed(ink: Array) -> tuple[float, float, Array, Array]:
         distance, contrast, opacity = _opacity(planes, ink, reach)
         weights = np.square(np.where(stays, contrast, contrast / 2)) * (opacity > OPAQUE)
         is_pure = distance < 1.5 * TOLERANCE
         own_share = np.count_nonzero(weights[is_pure & inside]) / (np.count_nonzero(is_pure) + 1)
-        return own_share * float(weights[inside].sum()), weights, opacity
+        return own_share * float(weights[inside].sum()), own_share, weights, opacity
 
     inks = _likely_inks(planes, inside, reach)
-    weight, weights, opacity = max(map(weighed, inks), key=lambda one: one[0], default=(0, planes, planes))
-    if not weight:
+    _, own_share, weights, opacity = max(
+        map(weighed, inks), key=lambda one: one[0], default=(0, 0, planes, planes)
+    )
+    if own_share < OWN_INK:
         return np.zeros_like(inside)
     own, beside = (ndimage.uniform_filter(weights * part, 4 * reach + 1).max() for part in (inside, ~inside))
+    # A still picture is taken to have marks, whereas subtitles come and go.
     if own**0.5 < threshold * min(FAINTEST + 1.7 * beside**0.5, PLAINEST):
         return np.zeros_like(inside)
     core = inside & (weights > 0)
@@ -111,12 +115,14 @@ def _with_outline(planes: Array, core: Mask, reach: int) -> Mask:
     """Grows the marks over their soft rim and any outline, which show as steps at one distance from them."""
     count = 2 * reach + 3  # of rings, each half a pixel wide
     rings = np.rint(2 * ndimage.distance_transform_edt(~core)).clip(0, count - 1).astype(np.intp)
-    sums, pairs = np.zeros((len(planes), count)), np.ones(count)
+    inner, steps = [], []
     for own, channels in (rings, planes), (rings.T, planes.swapaxes(1, 2)):
         outward = np.sign(np.diff(own))
-        inner = np.minimum(own[:, 1:], own[:, :-1])[outward != 0]
-        pairs += np.bincount(inner, minlength=count)
-        sums += [np.bincount(inner, (np.diff(one) * outward)[outward != 0], count) for one in channels]
-    steps = np.abs(sums / pairs).max(axis=0)
-    widest = np.flatnonzero(steps > OUTLINE * steps.max() * np.arange(count) * 4 / max(reach, 4))
-    return np.asarray(rings <= widest[-1]) if widest.size and core.any() else core
+        inner.append(np.minimum(own[:, 1:], own[:, :-1])[outward != 0])
+        steps.append((np.diff(channels) * outward)[:, outward != 0])
+    ring, widest = np.concatenate(inner), 2
+    for step in np.concatenate(steps, axis=1):
+        total, size, pairs = (np.bincount(ring, weights, count) for weights in (step, np.abs(step), None))
+        is_outline = np.abs(total) > np.maximum(0.6 * size, pairs * TOLERANCE / 3)
+        widest = max([widest, *np.flatnonzero(is_outline)])
+    return np.asarray(rings <= widest) if core.any() else core
