@@ -6,15 +6,23 @@ import signal
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
+from distributed import Client
 from jobs_support import ENDLESS_FLAGS, QUICK, QUICK_FLAGS, json_lines, running, save, started, tree, wait_for
 from support import photo, trnnm
 
 from trnnm_cli import inpaint_file
+from trnnm_cli.core import blocks
+from trnnm_cli.jobs.job import Options
+from trnnm_cli.jobs.plan import Request, plan
+from trnnm_cli.jobs.workers import Resources
 
 LOOPBACK_ONLY = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -56,6 +64,37 @@ def test_a_cluster_that_loses_a_worker_writes_what_local_workers_do(cluster):
     assert tree("out") == names
     assert Path("all.html").read_text("utf-8").count('"/9j/') == 2 * 8  # how a JPEG begins, in base64
     assert all(Path("out", name).read_bytes() == Path("local", name).read_bytes() for name in names)
+
+
+@pytest.mark.parametrize("kind", ["raster", "series"])
+def test_one_input_is_spread_with_the_same_result_though_a_worker_is_lost(cluster, kind, monkeypatch):
+    address, _ = cluster
+    samples = np.pad(photo()[:50, :50, 0], 225, "symmetric").astype("f4")
+    if kind == "raster":
+        monkeypatch.setattr(blocks, "LARGE_PIXELS", 0)
+        monkeypatch.setattr(blocks, "WINDOW_BYTES", 4 * 256**2)
+        samples[100::150] = -300
+    else:
+        samples = np.stack([samples[:200] + date for date in range(4)])[..., None]
+        samples[1, 100::150] = samples[2, :, 70::150] = np.nan
+    np.save("a.npy", samples)
+
+    def restore(output, resources):
+        request = Request(["a.npy"], Options.from_keywords(effort="fast"), output)
+        (report,) = plan(request).run(resources, lambda _: None)
+        return report
+
+    with Client(address, set_as_default=False) as client, ThreadPoolExecutor() as thread:
+        client.wait_for_workers(2)
+        pids = client.run(os.getpid)
+        run = thread.submit(restore, "spread.npy", Resources(scheduler=address))
+        busy = wait_for(lambda: run.done() or [name for name, tasks in client.processing().items() if tasks])
+        assert not run.done(), run.result()
+        psutil.Process(pids[busy[0]]).kill()
+    local, spread = restore("local.npy", Resources()), run.result()
+    assert local.filled and local.estimated_rse
+    assert Path("spread.npy").read_bytes() == Path("local.npy").read_bytes()
+    assert replace(spread, output=local.output, seconds=local.seconds) == local
 
 
 def test_ctrl_c_stops_the_work_on_the_cluster(cluster):

@@ -6,10 +6,11 @@ Modules that declare options import no numerical library, so that `--help` and a
 import math
 import re
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from decimal import Decimal
-from typing import Any, Literal, get_args, get_origin
+from typing import Any, Literal, Protocol, get_args, get_origin
 
 from trnnm_cli.errors import UsageError
 
@@ -26,6 +27,17 @@ SECTIONS = FILES, MASK, SIMULATED, METHOD, TENSOR, VIDEO, WORK = (
 
 Progress = Callable[[float], None]
 """A callback that is given the share of the work that is done, from 0 to 1."""
+
+
+class Cluster(Protocol):
+    """Runs pieces of one input's work on other machines."""
+
+    waiters: Executor
+    """Has enough threads to keep the cluster busy, if each waits for one `call`."""
+
+    def call(self, work: Callable[[Progress], Any]) -> Any:
+        """Returns the result of `work`, which must be possible to pickle."""
+
 
 Requirement = tuple[Callable[[Any], bool], str]
 """A test of a value, and what to give instead of one that fails it."""

@@ -95,13 +95,18 @@ class Plan:
 
     def run(self, resources: Resources, progress: Progress) -> Generator[Report, None, None]:
         """Yields a report for each job, in the order in which they finish."""
-        if self.batch or resources.scheduler is not None:
+        if self.batch:
             reports = resources.run(_attempt, self.jobs, self.jobs[0].options.method.threads, progress)
             if self.batch_page:
                 from trnnm_cli.jobs.page.batch import with_batch_page
 
                 reports = with_batch_page(reports, self.jobs, self.batch_page)
             yield from reports
+        elif resources.scheduler is not None:
+            with resources.cluster() as cluster:
+                job = self.jobs[0]
+                options = replace(job.options, method=replace(job.options.method, cluster=cluster))
+                yield _attempt(replace(job, options=options), progress)
         else:
             yield _attempt(self.jobs[0], progress)
 

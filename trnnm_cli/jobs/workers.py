@@ -1,20 +1,29 @@
 """Runs many tasks in worker processes, here or on a Dask cluster, and shares out the cores."""
 
 import logging
+import operator
 import os
 import signal
 import threading
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import contextmanager, suppress
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
 from multiprocessing import Pipe
-from time import monotonic
+from time import monotonic, sleep
 from typing import Any, Protocol, Self, TypeVar
 
-from trnnm_cli.core.options import WORK, Progress, check_values, option, whole
+from trnnm_cli.core.options import WORK, Cluster, Progress, check_values, option, whole
 from trnnm_cli.core.shutdown import abort, on_abort, stop_signals, uninterrupted
 from trnnm_cli.errors import TrnnmError, UsageError
 
@@ -83,6 +92,16 @@ class Resources:
                         task.clean_up()
                     yield task.failure(_cause_of_death(error)) if error else future.result()
 
+    @contextmanager
+    def cluster(self) -> Iterator[Cluster]:
+        """Connects to the scheduler, in order to spread a single input over its workers."""
+        assert self.scheduler is not None
+        with _cluster_pool(self.scheduler, self.jobs) as pool:
+            while pool.capacity and not pool.threads:
+                sleep(0.1)
+            with closing(_SharedCluster(pool)) as cluster:
+                yield cluster
+
 
 class _Worker:
     """Runs one process in an executor of its own, so that its death fails only one task."""
@@ -140,7 +159,8 @@ class _LocalPool:
 
 @contextmanager
 def _local_pool(size: int) -> Iterator[_LocalPool]:
-    os.environ.update(WORKER_ENVIRONMENT | dict(os.environ))
+    added = {name: value for name, value in WORKER_ENVIRONMENT.items() if name not in os.environ}
+    os.environ.update(added)  # Python reads these as it starts, before loky could set them.
     warnings.filterwarnings("ignore", module="loky")  # loky warns when it restarts a worker that has grown.
     pool = _LocalPool(size)
     with on_abort(pool.close):
@@ -148,6 +168,8 @@ def _local_pool(size: int) -> Iterator[_LocalPool]:
             yield pool
         finally:
             pool.close()
+            for name in added:
+                os.environ.pop(name, None)
 
 
 def _cause_of_death(error: BaseException) -> BaseException:
@@ -205,20 +227,20 @@ class _ClusterPool:
 
     def __init__(self, client: Any, limit: int | None) -> None:
         self._client, self._limit = client, limit
-        self._threads, self._counted = 0, -float("inf")
+        self.threads, self._counted = 0, -float("inf")
 
     @property
     def capacity(self) -> int:
         # Workers come and go, as on a cluster that scales with its queue.
         if monotonic() - self._counted > RECOUNT_SECONDS:
             try:
-                self._threads = sum(self._client.nthreads().values())
+                self.threads = sum(self._client.nthreads().values())
             except Exception as error:
                 raise _lost_scheduler() from error
             self._counted = monotonic()
-            if not self._threads:
+            if not self.threads:
                 logging.getLogger(__name__).info("The cluster has no workers; waiting for one to join.")
-        return self._limit or 2 * self._threads + 2
+        return self._limit or 2 * self.threads + 2
 
     def submit(self, work: Work[Any], task: Any) -> Future[Any]:
         future: Future[Any] = Future()
@@ -237,6 +259,25 @@ class _ClusterPool:
 
     def shares_done(self) -> float:
         return 0.0
+
+
+class _SharedCluster:
+    """Lets many threads of this process each wait for one task on the cluster."""
+
+    def __init__(self, pool: _ClusterPool) -> None:
+        self._pool, self._is_closed = pool, False
+        self.waiters: Executor = ThreadPoolExecutor(pool.capacity)
+
+    def call(self, work: Callable[[Progress], Any]) -> Any:
+        future = self._pool.submit(operator.call, work)
+        while not wait([future], timeout=0.1).done:
+            if self._is_closed:
+                raise CancelledError
+        return future.result()
+
+    def close(self) -> None:
+        self._is_closed = True
+        self.waiters.shutdown(cancel_futures=True)
 
 
 @contextmanager
@@ -282,6 +323,8 @@ def _perform_on_cluster(work: Work[Any], task: Any) -> Any:
 def _translated(error: BaseException) -> TrnnmError:
     from distributed import KilledWorker
 
+    if isinstance(error, TrnnmError):
+        return error
     if isinstance(error, KilledWorker):
         return TrnnmError("every worker that tried it died, most likely for lack of memory; give them more")
     return TrnnmError(

@@ -1,17 +1,18 @@
 """Takes an input through the pipeline: survey, then mask, destripe and fill chunk by chunk."""
 
 import logging
+import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
 from typing import Any
 
 from trnnm_cli.core.frames import Frame, count_marked
 from trnnm_cli.core.iterators import alongside
-from trnnm_cli.core.options import Progress
+from trnnm_cli.core.options import Cluster, Progress
 from trnnm_cli.core.prefetch import ahead, frames_ahead
 from trnnm_cli.errors import InputError
 from trnnm_cli.masks.damage_log import DamageLog, FrameDamage
@@ -26,6 +27,7 @@ from trnnm_cli.restore.restorer import Restorer
 from trnnm_cli.restore.stripe_hint import stripe_hint
 
 _SURVEY_SHARE = 0.15  # of the time that a raster in blocks takes
+_BLOCKS_SENT = 16  # to a cluster at once, since this process holds each until its result is back
 
 
 class Process:
@@ -80,6 +82,10 @@ def chunks_of(marked: Iterable[Marked], part: Part, task: Task) -> Iterator[Chun
         yield Chunk(index, shot, part.block, frame, made_opaque(frame, gaps, task.sample_format), gaps)
 
 
+def _stepped(step: Callable[..., Any], part: Part, shared: tuple[Any, ...], _: Progress) -> Any:
+    return step(part, *shared)
+
+
 class Pipeline:
     """Runs an input that is at hand, part after part. The results are complete when the chunks run out."""
 
@@ -90,6 +96,7 @@ class Pipeline:
         self.cuts: list[int] = []
         self.samples = self.filled = self.unfilled = 0
         self._hints: list[str] = []
+        self._reading, self._room = threading.Lock(), threading.Semaphore(_BLOCKS_SENT)
         self._running: Iterator[Marked] | None = None
 
     def masked(self) -> Iterator[Chunk]:
@@ -131,6 +138,9 @@ class Pipeline:
         return [*self.log.warnings(expects_gaps=not self.task.stripes.destripe), *self._hints]
 
     def each(self, step: Callable[..., Any], *shared: Any) -> list[Any]:
+        cluster = self.task.method.cluster
+        if cluster and self.task.in_blocks and not self._parts[0].masks:  # A mask file needs little work.
+            return list(cluster.waiters.map(partial(self._sent, cluster, step, shared), self._parts))
         results = []
         for part in self._parts:
             self._progress(0.0)  # It raises if the run was stopped.
@@ -140,12 +150,19 @@ class Pipeline:
     def once(self, step: Callable[..., Any], *arguments: Any) -> Any:
         return step(*arguments)
 
+    def _sent(self, cluster: Cluster, step: Callable[..., Any], shared: tuple[Any, ...], part: Part) -> Any:
+        """Runs a step on the cluster, with the block's samples, which only this process can read."""
+        with self._room:
+            with self._reading:
+                held = replace(part, frames=partial(iter, list(part.frames())))
+            return cluster.call(partial(_stepped, step, held, shared))
+
     @cached_property
     def _survey(self) -> Survey:
         if running := running_survey(self._prefetched(self._parts[0]), self.task):
             self._running = self._logged(running[1])
             return running[0]
-        whole: Survey = survey(self, self.task)
+        whole: Survey = survey(self, replace(self.task, method=replace(self.task.method, cluster=None)))
         for frame in zip(*whole.stored, strict=True):
             blocks = [
                 (part.block, one.damage) for part, one in zip(self._parts, frame, strict=True) if part.block

@@ -9,6 +9,7 @@ from trnnm_cli.core.options import (
     METHOD,
     TENSOR,
     WORK,
+    Cluster,
     check_values,
     flag,
     listed,
@@ -183,6 +184,8 @@ class MethodOptions:
     )
     as_published: bool = False
     """Whether the defaults are the authors' start and weights. Only `compare` sets it."""
+    cluster: Cluster | None = None
+    """Where the tiles are filled, if not in this process."""
 
     @property
     def row(self) -> Method:

@@ -195,9 +195,8 @@ class Restorer:
         solvable = (
             Volume(plane.samples, plane.missing & ~unseen, plane.excluded | unseen) if unseen.any() else plane
         )
-        for solution, filled in fill_tiles(
-            solvable, options, self._sample_format, tiling, self._pool, progress
-        ):
+        pool = options.cluster.waiters if options.cluster else self._pool
+        for solution, filled in fill_tiles(solvable, options, self._sample_format, tiling, pool, progress):
             self._record(solution, filled)
         if options.estimate and not options.classes:
             self._estimate.add(
@@ -206,7 +205,7 @@ class Restorer:
                 self._sample_format.value_range,
                 tiling,
                 window.repeated,
-                self._pool,
+                pool,
                 window.holes,
             )
         if not unseen.any():

@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
+from typing import cast
 
 import numpy as np
 
@@ -69,7 +70,7 @@ def fill_tiles(
     coarse = coarse_fill(volume, all_unknown, nearest=bool(options.classes))
     done = np.zeros(len(damaged))
     is_large = bands > _FEW_BANDS and 2 * volume.samples[damaged[0].box].size > _TILE_SAMPLES
-    room = threading.Semaphore(_LARGE_AT_ONCE if is_large else len(damaged))
+    room = threading.Semaphore(_LARGE_AT_ONCE if is_large and not options.cluster else len(damaged))
 
     def solve(index: int) -> tuple[Box, Solution]:
         def advance(share: float) -> None:
@@ -115,6 +116,9 @@ def _for_bands(tiling: Tiling, volume: Volume) -> Tiling:
 
 def fill_tile(samples: Array, unknown: Mask, options: MethodOptions, progress: Progress) -> Solution:
     """Fills the `unknown` samples of (frames, height, width, channels) as float64, without reading them."""
+    if options.cluster:
+        alone = replace(options, cluster=None, threads=1)
+        return cast(Solution, options.cluster.call(partial(fill_tile, samples, unknown, alone)))
     if options.classes:
         return fill_classes(
             samples, unknown, partial(fill_tile, options=replace(options, classes=False), progress=progress)
