@@ -19,6 +19,8 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: python -m pip install -e ".[dev]"
+      - run: sudo apt-get update -qq && sudo apt-get install -y -qq zsh # The image has the browsers and PowerShell.
+        if: runner.os == 'Linux'
       - run: ruff check . && ruff format --check . && mypy --strict trnnm_cli && lint-imports
         if: runner.os == 'Linux'
       - run: trnnm inpaint sample_data/chelsea_damaged.png -o chelsea.restored.png

@@ -1,44 +1,85 @@
 """`--preview look.html`, in a real browser: look, draw, save, and repair with what was saved."""
 
-import io
-import itertools
 import json
-import os
-import shutil
-import subprocess
+import signal
+import sys
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 import tifffile
-from jobs_support import QUICK_FLAGS, decoded, load, make_video, panning_clip, save, tree
+from jobs_support import (
+    ENDLESS_FLAGS,
+    QUICK_FLAGS,
+    decoded,
+    load,
+    make_video,
+    panning_clip,
+    running,
+    save,
+    tree,
+    wait_for,
+)
+from page_support import (
+    across_the_canvas,
+    arguments,
+    colours,
+    downloaded,
+    drag,
+    firefox,
+    on_screen,
+    program,
+    readout,
+    typed,
+    words_of,
+)
 from PIL import Image
 from playwright.sync_api import expect, sync_playwright
-from support import photo, trnnm
+from support import photo
 
-from trnnm_cli.jobs.page import batch, mask_preview, viewer
+from trnnm_cli.jobs.page import batch, document, mask_preview, recorder, viewer
 
 FAST = ["--method", "smooth", "--no-estimate"]
 PAGE = ["--preview", "look.html"]
+SIZE = (24, 32)
 
 
 @pytest.fixture(scope="module")
-def browser():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not chromium:
-        give_up = pytest.fail if os.environ.get("TRNNM_REQUIRE_CHROMIUM") else pytest.skip
-        give_up("there is no Chromium on PATH; on Debian, apt-get install chromium")
+def downloads(tmp_path_factory):
+    return tmp_path_factory.mktemp("my downloads")
+
+
+@pytest.fixture(scope="module")
+def tab(tmp_path_factory, downloads):
+    """One for all tests, since a new one costs more than most of them. Chromium names the downloads."""
+    chromium, profile = program("chromium", "chromium-browser"), tmp_path_factory.mktemp("chromium")
+    (profile / "Default").mkdir()
+    (profile / "Default/Preferences").write_text(
+        json.dumps({"download": {"default_directory": str(downloads)}})
+    )
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium)
+        context = playwright.chromium.launch_persistent_context(profile, executable_path=chromium)
+        tab = context.pages[0]
+        context.new_cdp_session(tab).send("Browser.setDownloadBehavior", {"behavior": "default"})
+        tab.on("dialog", lambda dialog: dialog.accept())
+        yield tab
 
 
-@pytest.fixture(scope="module")
-def tab(browser):
-    """One for all tests, since a new one costs more than most of them."""
-    tab = browser.new_page()
-    tab.on("dialog", lambda dialog: dialog.accept())
-    return tab
+@pytest.fixture
+def save_drawing(tab, downloads):
+    """Saves by the shortcut. Returns the masks in the download folder that the page's command names."""
+
+    def names():
+        tab.wait_for_selector("#status a")
+        return tab.locator("#status a").all_inner_texts()
+
+    def save_drawing():
+        if tab.input_value("#folder") != str(downloads):
+            tab.fill("#folder", str(downloads))
+        return downloaded(downloads, lambda: tab.keyboard.press("Control+s"), names)
+
+    return save_drawing
 
 
 @pytest.fixture
@@ -65,63 +106,18 @@ def visit(tab):
     assert faults == []
 
 
-def on_screen(tab, size, x, y):
-    """Where the middle of a pixel is, while the whole picture is fitted to the canvas."""
-    box, (height, width) = tab.locator("canvas").bounding_box(), size
-    scale = min(box["width"] / width, box["height"] / height)
-    return (
-        box["x"] + box["width"] / 2 + (x + 0.5 - width / 2) * scale,
-        box["y"] + box["height"] / 2 + (y + 0.5 - height / 2) * scale,
-    )
+def warns_on_leaving(tab):
+    return not tab.evaluate("dispatchEvent(new Event('beforeunload', {cancelable: true}))")
 
 
-def drag(tab, size, key, start, end=None):
-    tab.keyboard.press(key)
-    tab.mouse.move(*on_screen(tab, size, *start))
-    tab.mouse.down()
-    tab.mouse.move(*on_screen(tab, size, *(end or start)))
-    tab.mouse.up()
-
-
-def readout(tab, size, x, y):
-    tab.mouse.move(*on_screen(tab, size, x, y))
-    return " ".join(tab.inner_text("#readout").split())
-
-
-def colours(tab, size, *pixels):
-    """What the screen shows there."""
-    screen = Image.open(io.BytesIO(tab.screenshot())).convert("RGB")
-    return [screen.getpixel(tuple(map(int, on_screen(tab, size, *pixel)))) for pixel in pixels]
-
-
-def download(tab, button="#save", folder="."):
-    """Saves as browsers do: under the page's name, numbered if a file has that name already."""
-    with tab.expect_download() as started:
-        tab.press(button, "Enter")
-    path = suggested = Path(folder, started.value.suggested_filename)
-    for number in itertools.count(1):
-        if not path.exists():
-            break
-        path = suggested.with_stem(f"{suggested.stem} ({number})")
-    started.value.save_as(path)
-    return load(path)
-
-
-def arguments(tab, box="#replace-command"):
-    """The command that the page shows, as a real shell splits it."""
-    script = 'trnnm() { printf "%s\\0" "$@"; }\n' + tab.text_content(f"{box} code")
-    words = subprocess.run(["bash", "-c", script], capture_output=True, check=True).stdout
-    return [os.fsdecode(word) for word in words.split(b"\0")[:-1]]
-
-
-def test_draw_save_and_repair_a_rotated_photo(visit, command):
+def test_draw_save_and_repair_a_rotated_photo(visit, command, save_drawing):
     size = (40, 60)
     upright = photo(size=size)
     upright[30] = upright[:, 50] = 0
     exif = Image.Exif()
     exif[0x0112] = 6
     save(Path("a.png"), np.rot90(upright), exif=exif)
-    command("inpaint", "a.png", "--mask", "rows:5", "--dilate", 1, *FAST, *PAGE)
+    command("inpaint", "a.png", "--mask", "rows:4-6", *FAST, *PAGE)
     tab = visit()
     tab.fill("#brush-size", "3")
     tab.focus("canvas")
@@ -135,35 +131,50 @@ def test_draw_save_and_repair_a_rotated_photo(visit, command):
     wanted = np.zeros(size, bool)
     wanted[4:7] = wanted[30] = wanted[:, 50] = wanted[12:19, 11:21] = wanted[21:24, 29:42] = True
     wanted[4:7, 9:14] = False
-    np.testing.assert_array_equal(download(tab), wanted)
+    save_drawing()
 
-    trnnm(*arguments(tab))
+    command(*arguments(tab))
     repaired = np.rot90(load("a.restored.png"), -1)
     np.testing.assert_array_equal(repaired[~wanted], upright[~wanted])
-    command("inpaint", "a.png", "--mask", save(Path("wanted.png"), wanted), "-o", "b.png", *FAST)
-    np.testing.assert_array_equal(load("a.restored.png"), load("b.png"))
     assert repaired[30].mean() > photo(size=size)[30].mean() / 2
     assert json.loads(Path("a.restored.png.report.json").read_text())["filled"] == 3 * wanted.sum()
-    # The new page starts from that mask, and does not save over it.
-    np.testing.assert_array_equal(download(visit()), wanted)
-    assert arguments(tab)[-1] == "a.drawn1.mask.png"
 
 
-@pytest.mark.xfail(
-    raises=AssertionError,
-    strict=True,
-    reason="the command names the first file, not its numbered successor",
-)
-def test_the_command_uses_the_mask_that_was_saved_last(visit, command):
-    command("mask", save(Path("a.png")), "--mask", "rows:2", *PAGE)
+def test_repeated_saves_and_rounds_lose_nothing(visit, command, save_drawing, downloads):
+    samples = np.full(SIZE, 100, np.uint8)
+    samples[[2, 8, 12, 16, 20]] = 0
+    command("inpaint", save(Path("rounds.png"), samples), "--mask", "rows:2", "--no-classes", *FAST, *PAGE)
+
+    def still_black():
+        command(*arguments(tab))
+        return (load("rounds.restored.png") == 0).sum(axis=1)[[2, 8, 12, 16, 20]].tolist()
+
     tab = visit()
-    for row in (8, 16):
-        drag(tab, (24, 32), "r", (3, row))
-        saved = download(tab)
-    np.testing.assert_array_equal(load(arguments(tab)[-1]), saved)
+    drag(tab, SIZE, "r", (3, 8))
+    save_drawing()
+    drag(tab, SIZE, "r", (3, 12))
+    drag(tab, SIZE, "e", (10, 2))
+    assert warns_on_leaving(tab) and not tab.is_visible("#command code")
+    save_drawing(), save_drawing()
+    assert len(list(downloads.glob("rounds.*(1).png"))) == 2 and not warns_on_leaving(tab)
+    assert still_black() == [5, 0, 0, 32, 32]
+
+    visit()
+    assert tab.input_value("#folder") == str(downloads)
+    assert readout(tab, SIZE, 10, 2).startswith("x 10 y 2 kept")
+    drag(tab, SIZE, "r", (3, 16))
+    drag(tab, SIZE, "x", (8, 2), (9, 2))
+    save_drawing()
+    assert still_black() == [3, 0, 0, 0, 32]
+
+    visit()
+    drag(tab, SIZE, "r", (3, 20))
+    drag(tab, SIZE, "r", (3, 2))
+    assert list(save_drawing()) == ["marked"]
+    assert still_black() == [0, 0, 0, 0, 0]
 
 
-def test_by_keyboard_alone_in_a_narrow_window(visit, command):
+def test_by_keyboard_alone_in_a_narrow_window(visit, command, save_drawing):
     command("mask", save(Path("a.png")), "--mask", "rows:2", *PAGE)
     tab = visit(width=320)
     assert tab.evaluate("document.documentElement.scrollWidth") <= 320
@@ -173,18 +184,16 @@ def test_by_keyboard_alone_in_a_narrow_window(visit, command):
             break
     to_corner = ["Shift+ArrowUp"] * 2 + ["Shift+ArrowLeft"] * 2
     keys = "ArrowDown ArrowDown r Shift+Space Shift+ArrowDown Space x ArrowDown Enter ArrowRight Enter"
-    for key in [*to_corner, *keys.split(), "Control+z", "Control+Shift+z"]:
+    for key in [*to_corner, *keys.split(), "Control+z", "Control+Shift+z", "e"]:
         tab.keyboard.press(key)
-    tab.fill("#numbers", "columns:30-31")
-    tab.keyboard.press("Enter")
-    wanted = np.zeros((24, 32), bool)
-    wanted[12] = wanted[13, :2] = wanted[:, 30:] = True
-    np.testing.assert_array_equal(download(tab), wanted)
-    tab.click("#replace-command code")
-    assert (
-        tab.evaluate("String(getSelection())")
-        == "trnnm inpaint a.png --preview look.html --mask a.drawn.mask.png"
-    )
+    typed(tab, "columns:30-31")  # with the eraser
+    typed(tab, "rows:12")
+    tab.keyboard.press("Control+z")
+    marked, erased = np.zeros((2, *SIZE), bool)
+    marked[12, :30] = marked[13, :2] = erased[2] = True
+    np.testing.assert_equal(save_drawing(), {"marked": marked, "erased": erased})
+    tab.click("#command code")
+    assert words_of(tab.evaluate("String(getSelection())"))[:4] == ["inpaint", "a.png", "--mask", "rows:2"]
 
 
 def test_the_slider_the_overlay_the_difference_and_the_zoom(visit, command):
@@ -200,7 +209,8 @@ def test_the_slider_the_overlay_the_difference_and_the_zoom(visit, command):
     (red, _, blue), beside = colours(tab, size, (24, 5), (24, 7))
     assert min(red, blue) > 100 and beside == green
     tab.uncheck("#overlay")
-    tab.select_option("#view", "difference")
+    tab.focus("#view")
+    tab.keyboard.press("Shift+V")  # Shortcuts work while a list has the focus.
     same, taken = colours(tab, size, (8, 12), (8, 5))
     assert same == pytest.approx((128, 128, 128), abs=1) and taken[1] == 0
     tab.mouse.move(*on_screen(tab, size, 8, 6))
@@ -229,40 +239,82 @@ def test_deep_values_are_shown_and_stretched_as_they_are(visit, command, dtype, 
     assert shown == pytest.approx([0, 0, 51, 102, 153, 204, 255, 255], abs=2)
 
 
-def test_a_video_shows_its_own_samples(visit, command):
-    make_video(Path("a.mkv"), "-c:v", "ffv1", "-pix_fmt", "yuv420p", frames=20)
-    command("mask", "a.mkv", "--mask", "box:4,4,6,6", "--frames", "11-12", *PAGE)
+def test_levels_of_a_deep_clip_with_a_lost_frame(visit, command):
+    clip = np.broadcast_to(1000 + 100 * np.indices(SIZE)[1][..., None], (3, *SIZE, 2)).astype(np.uint16)
+    clip[1] = 1
+    np.save("a.npy", clip)
+    command("inpaint", "a.npy", "--axes", "TYXC", "--mask", "value:1", "--no-classes", *FAST, *PAGE)
     tab = visit()
-    assert tab.input_value("#frame") == "11" and "of the 20 frames" in tab.inner_text("#left-out")
-    frame = np.frombuffer(decoded("a.mkv"), np.uint8).reshape(20, -1)[11]
+
+    def grey():
+        return colours(tab, SIZE, (20, 12))[0][0]
+
+    assert tab.input_value("#frame") == "1" and grey() == pytest.approx(255 * 20 / 31, abs=3)
+    tab.fill("#black", "2900")
+    tab.select_option("#channel", "1")
+    assert grey() == pytest.approx(255 / 12, abs=3)
+    tab.fill("#black", "")
+    assert grey() == pytest.approx(255 * 20 / 31, abs=3)
+
+
+def test_a_video_shows_its_damaged_frames_and_its_own_samples(visit, command):
+    make_video(Path("a.mkv"), "-c:v", "ffv1", "-pix_fmt", "yuv420p", frames=20)
+    command("mask", "a.mkv", "--mask", "box:4,4,6,6", "--frames", "2,6,9,12,13,17", *PAGE)
+    tab = visit()
+    held = tab.locator("#frame option").all_inner_texts()
+    assert len(held) == 8 and list(filter(str.isdigit, held)) == ["2", "6", "9", "12", "13", "17"]
+    assert tab.input_value("#frame") == "2" and "of the 20 frames" in tab.inner_text("#left-out")
+    frame = np.frombuffer(decoded("a.mkv"), np.uint8).reshape(20, -1)[2]
     y, (u, v) = frame[:768].reshape(24, 32), frame[768:].reshape(2, 12, 16)
-    assert readout(tab, (24, 32), 9, 5) == f"x 9 y 5 missing value Y={y[5, 9]} U={u[2, 4]} V={v[2, 4]}"
-    assert arguments(tab)[2:4] == ["--frames", "11-12"] and not tab.inner_text("#losses")
+    assert readout(tab, SIZE, 9, 5) == f"x 9 y 5 missing value Y={y[5, 9]} U={u[2, 4]} V={v[2, 4]}"
 
 
-def test_gaps_that_differ_are_amended_and_not_replaced(visit, command):
-    clip = panning_clip(4).astype(np.float32)
-    clip[1, 8] = clip[2, 15, :, 0] = np.nan
+def test_a_drawing_spares_other_frames_channels_and_the_border(visit, command, save_drawing):
+    size = (80, 160)
+    clip = panning_clip(3, *size).astype(np.float32)
+    clip[:, :, :70] = clip[1, 8] = clip[2, 15, :, 0] = np.nan
     with h5py.File("a.h5", "w") as file:
         file["other"], file["it's"] = np.zeros((4, 4)), np.moveaxis(clip, 3, 1)
     options = ["--variable", "it's", "--axes", "TCYX", "--mask", "nodata", "--no-classes", "-o", "b.npy"]
     command("inpaint", "a.h5", *options, *FAST, *PAGE)
     tab, first = visit(), json.loads(Path("b.npy.report.json").read_text())
-    assert all(f"differ between {what}" in tab.inner_text("#losses") for what in ("frames", "channels"))
-    drag(tab, (24, 32), "c", (3, 3))
-    drag(tab, (24, 32), "e", (20, 8))
-    tab.fill("#folder", "my masks")
-    added, erased = (download(tab, f"#save-{what}", "my masks") for what in ("added", "erased"))
-    assert (added.sum(), erased.sum()) == (24, 25)
+    tab.select_option("#view", "difference")
+    assert colours(tab, size, (100, 8)) == [mask_preview.MASK_COLOUR]  # A gap that had no value.
+    drag(tab, size, "r", (100, 40))
+    drag(tab, size, "e", (120, 8))
+    masks = save_drawing()
+    assert (masks["marked"].sum(), masks["erased"].sum()) == (90, 5)
 
-    command(*arguments(tab, "#amend-command"))
+    command(*arguments(tab))
     second = json.loads(Path("b.npy.report.json").read_text())
-    changes = {"add_mask": ["my masks/a.added.mask.png"], "protect": ["my masks/a.erased.mask.png"]}
-    assert second["settings"] == first["settings"] | changes
-    assert second["filled"] == ((np.isnan(clip) | added[..., None]) & ~erased[..., None]).sum()
+    changed = {key for key, value in first["settings"].items() if second["settings"][key] != value}
+    assert changed == {"add_mask", "protect"}
+    assert second["filled"] == first["filled"] + 90 * 3 * 3 - 5 * 3
 
 
-def test_the_command_keeps_the_methods_options(visit, command):
+def test_a_drawing_can_confine_a_search(visit, command, save_drawing):
+    samples = np.random.default_rng(0).integers(98, 103, (48, 64), np.uint8)
+    samples[10, 10] = samples[30, 50] = 255
+    samples[[20, 40]] = 0
+    command("inpaint", save(Path("a.png"), samples), "--mask", "rows:40", "--no-classes", *FAST, *PAGE)
+    tab = visit()
+    tab.select_option("#use", "specks")
+    drag(tab, samples.shape, "x", (5, 5), (15, 15))
+    assert readout(tab).startswith("x 15 y 15 searched")
+    save_drawing()
+    command(*arguments(tab))
+    wanted = np.zeros(samples.shape, bool)
+    wanted[10, 10] = wanted[40] = True
+    np.testing.assert_array_equal(abs(load("a.restored.png") - samples.astype(int)) > 9, wanted)
+
+    typed(visit(), "rows:20")  # Later marks count outside that area too.
+    save_drawing()
+    command(*arguments(tab))
+    wanted[20] = True
+    np.testing.assert_array_equal(abs(load("a.restored.png") - samples.astype(int)) > 9, wanted)
+
+
+def test_the_command_keeps_the_methods_options(visit, command, save_drawing):
     for index, frame in enumerate(panning_clip(2, 16, 16)):
         save(Path(f"frames/{index}.png"), frame)
     method = [
@@ -279,31 +331,70 @@ def test_the_command_keeps_the_methods_options(visit, command):
     mask = ["--mask", "stripes", "--static", "--seed", "3", "--protect", "value:0,255,0", "--tolerance", "2"]
     command("inpaint", "frames", "--sequence", *method, *mask, "--report", "r.json", *PAGE)
     first = json.loads(Path("r.json").read_text())
-    download(tab := visit())
+    typed(tab := visit(), "rows:3")
+    save_drawing()
     command(*arguments(tab))
     second = json.loads(Path("r.json").read_text())
-    changed = {key for key, value in first["settings"].items() if second["settings"][key] != value}
-    assert changed == {"mask", "static", "seed", "missing_rate", "stripes", "stripe_width"}
-    assert (second["filled"], second["output"]) == (first["filled"], first["output"])
+    assert {key for key, value in first["settings"].items() if second["settings"][key] != value} == {
+        "add_mask"
+    }
+    assert second["output"] == first["output"]
 
 
 @pytest.mark.parametrize(
-    "name", ["-a 'b' \"$(c)\" !é.png", "x</script><img src=x onerror=alert(1)><!--.png", "a\r\n\udcff'.png"]
+    ("shell", "name"),
+    [
+        ("bash", "x</script><img src=x onerror=alert(1)><!--\r\n\udcff'$(c)!.png"),
+        ("zsh", "-a 'b' \"$(c)\" !é^#~=*\n.png"),
+        ("pwsh", "-a 'b' \u2019 $(c) `d @é;,.png"),
+    ],
+    ids=lambda value: value if value.isalpha() else "",
 )
-def test_names_stay_text_and_survive_the_shell(visit, command, name):
+def test_names_stay_text_and_survive_the_shell(visit, command, save_drawing, monkeypatch, shell, name):
+    program(shell)
+    monkeypatch.setattr(document, "SHELL", "powershell" if shell == "pwsh" else "posix")
     save(Path(name))
-    command("inpaint", f"./{name}", "--output=-o.png", *QUICK_FLAGS, *PAGE, "-q")
-    tab, first = visit(), load("-o.png")
+    command("inpaint", f"./{name}", "--output=-o.png", *QUICK_FLAGS, "--frames", "0,00", *PAGE, "-q")
+    tab = visit()
     assert tab.locator("img").count() == 0 and name[:1] in tab.text_content("h1")
-    download(tab)
-    Path("-o.png").unlink()
-    command(*arguments(tab), "-q")
-    np.testing.assert_array_equal(load("-o.png"), first)
+    typed(tab, "rows:9")
+    save_drawing()
+    tab.fill("#folder", "~/it's here")
+    *words, mask = arguments(tab, shell=shell)
+    assert Path(words[1]) == Path(name) and {"--output=-o.png", "0,00"} < set(words)
+    assert Path(mask) == Path.home() / "it's here" / tab.inner_text("#status a")
 
 
-def test_the_policy_forbids_what_is_not_in_the_page(browser, command):
+def test_in_firefox(command, tmp_path):
+    samples = np.full(SIZE, 100, np.uint8)
+    samples[[2, 8, 12]] = 0
+    command("inpaint", save(Path("a.png"), samples), "--mask", "rows:2", "--no-classes", *FAST, *PAGE)
+    folder = tmp_path / "downloads"
+    folder.mkdir()
+    with firefox(folder) as send:
+
+        def texts(selector):
+            script = "return [...document.querySelectorAll(arguments[0])].map((one) => one.textContent)"
+            wait_for(lambda: send("ExecuteScript", script=script, args=[selector]))
+            return send("ExecuteScript", script=script, args=[selector])
+
+        def press(selector, keys):
+            (element,) = send("FindElement", using="css selector", value=selector).values()
+            send("ElementSendKeys", id=element, text=keys)
+
+        send("Navigate", url=Path("look.html").absolute().as_uri())
+        texts("main:not([aria-busy])")
+        press("canvas", "r ")  # the row in the middle
+        assert texts("#readout")[0].split()[2:] == ["y", "12", "missing", "before", "0", "after", "0"]
+        press("#numbers", "rows:8\ue007")  # WebDriver's Enter
+        press("#folder", "downloads")
+        downloaded(folder, lambda: press("#save", " "), lambda: texts("#status a"))
+        command(*words_of(*texts("#command code")))
+    assert (load("a.restored.png") == 100).all()
+
+
+def test_the_policy_forbids_what_is_not_in_the_page(tab, command):
     command("mask", save(Path("a.png")), "--mask", "rows:2", *PAGE)
-    tab = browser.new_page()
     tab.goto(Path("look.html").absolute().as_uri())
     load_beside = """() => new Promise((done) => {
         document.addEventListener("securitypolicyviolation", (event) => done(event.effectiveDirective));
@@ -314,46 +405,56 @@ def test_the_policy_forbids_what_is_not_in_the_page(browser, command):
 
 
 def test_findings_lead_to_their_place_and_frame(visit, command):
-    clip = panning_clip(3, 96, 128)
-    clip[2, 70] = 0
-    clip[0, 20:22] = 255
+    clip = np.broadcast_to(np.indices((48, 64)).sum(axis=0), (10, 48, 64)).astype(np.float32)
+    for index in range(10):
+        clip[index, : 20 + index, 5 * index + 9] = np.nan
     np.save("a.npy", clip)
-    command("mask", "a.npy", "--protect", "rows:20-21", *PAGE)
-    tab = visit()
-    tab.locator("#findings button", has_text="rows 20–21").filter(has_text="left alone").press("Enter")
-    expect(tab.locator("#readout")).to_contain_text("known\nvalue R=255")
-    assert tab.input_value("#frame") == "0"
-    tab.locator("#findings button", has_text="row 70").click()
-    expect(tab.locator("#readout")).to_contain_text("y 70  missing")
-    assert tab.input_value("#frame") == "2"
+    command("inpaint", "a.npy", "--axes", "TYX", "--mask", "nodata", "--no-classes", *FAST, *PAGE)
+    tab, yellow = visit(), lambda colour: colour[0] > colour[2] + 60
+    assert tab.locator("#findings option:disabled").count() == 2  # Their frames are not in the page.
+    for index in (2, 3):
+        tab.keyboard.press("n")
+        expect(tab.locator("#readout")).to_contain_text(f"x {5 * index + 9} ")
+        assert tab.input_value("#frame") == str(index) and "missing before NaN" in readout(tab)
+    # The column is bare and many pixels wide: transparent before, and filled after.
+    line = across_the_canvas(tab)
+    before, after = (line[len(line) * quarter // 4 - 4 :][:8] for quarter in (1, 3))
+    assert set(before) == {(0, 0, 0)} and len(set(after)) == 1 and after[0][0] > 50
+    assert any(map(yellow, line))
+    tab.keyboard.press(".")
+    expect(tab.locator("#readout")).to_contain_text("known")
+    assert not any(map(yellow, across_the_canvas(tab)))
 
 
-def test_a_huge_input_keeps_its_thin_lines_and_a_full_size_mask(visit, command):
-    size = (60, 50_001)
+@pytest.mark.parametrize("mask_bytes", [viewer.MASK_BYTES, 10])
+def test_on_a_thinned_picture_what_is_pink_is_filled(visit, command, save_drawing, monkeypatch, mask_bytes):
+    monkeypatch.setattr(viewer, "MASK_BYTES", mask_bytes)
+    monkeypatch.setattr(mask_preview, "Budget", lambda: recorder.Budget(side=32))
+    size = (64, 61)
     samples = np.random.default_rng(0).integers(120, 136, size, np.uint8)
-    samples[33] = samples[:, 25_002] = 100
-    np.save("a.npy", samples)
-    command("mask", "a.npy", "--mask", "box:50000,59,1,1", *PAGE)
-    assert Path("look.html").stat().st_size < samples.size / 5
+    samples[20:22] = samples[33] = 0
+    command("mask", save(Path("a.png"), samples), "--mask", "rows:40-41,50", *PAGE)
     tab = visit()
-    assert "Of every 4 rows" in tab.inner_text("#left-out")
-    tab.focus("canvas")
-    for key in ["ArrowDown", "r", "Space", "c", "Space"]:  # from the middle
-        tab.keyboard.press(key)
-    assert tab.inner_text("#readout").split() == ["x", "25002", "y", "33", "missing", "value", "100"]
-    wanted = samples == 100
-    wanted[-1, -1] = True
-    np.testing.assert_array_equal(download(tab), wanted)
+    assert "Of every 2 rows" in tab.inner_text("#left-out")
+    assert readout(tab, size, 8, 32).endswith("y 33 known value 0")
+    assert ("partly missing" in readout(tab, size, 8, 50)) == (mask_bytes > 10)
+    drag(tab, size, "x", (10, 20), (15, 20))
+    drag(tab, size, "x", (56, 60), (70, 70))
+    drag(tab, size, "x", (-4, 0), (3, 3))
+    for tool in "bcx":
+        drag(tab, size, tool, (-6, 30))
+    tab.check("#unmark")
+    drag(tab, size, "r", (3, 40))
+    marked, erased = np.zeros((2, *size), bool)
+    marked[20:22, 10:16] = marked[60:, 56:] = marked[:4, :4] = erased[40:42] = True
+    np.testing.assert_equal(save_drawing(), {"marked": marked, "erased": erased})
 
 
-def test_a_mask_too_large_for_the_page_is_amended(visit, command, monkeypatch):
-    monkeypatch.setattr(viewer, "MASK_BYTES", 10)
-    command("mask", save(Path("a.png")), "--mask", "pixels", *PAGE)
-    tab = visit()
-    assert "only your changes" in tab.inner_text("#left-out") and not tab.is_visible("#save")
-    drag(tab, (24, 32), "r", (3, 3))
-    assert download(tab, "#save-added").sum() == 32
-    assert arguments(tab, "#amend-command")[2:4] == ["--mask", "pixels"]
+def test_the_page_says_as_much_about_destriping_as_the_terminal(visit, command):
+    uneven = photo(size=(64, 96)) // 2 + np.random.default_rng(0).integers(0, 40, (96, 1), np.uint8)
+    summary = command("inpaint", save(Path("a.png"), uneven), "--destripe", *QUICK_FLAGS, *PAGE).err
+    text = visit().inner_text("dt:text('Evened out') + dd")
+    assert "on average" in text and text in " ".join(summary.split())
 
 
 def test_a_batch_puts_failures_and_the_worst_first(visit, command, monkeypatch):
@@ -373,7 +474,23 @@ def test_a_batch_puts_failures_and_the_worst_first(visit, command, monkeypatch):
     assert tab.evaluate("document.documentElement.scrollWidth") <= 320
     assert "thumbnails" not in json.loads(Path("out/calm.png.report.json").read_text())
     command(*arguments(tab, "article.ok >> nth=0 >>"))
-    assert visit("i_rough.look.html").inner_text("h1") == "in/<i>rough.png"
+    assert visit("out/<i>rough.png.html").inner_text("h1") == "in/<i>rough.png"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a signal")
+def test_an_interrupted_batch_has_a_page_of_what_was_finished(visit):
+    for name in ("a/scan.png", "b/scan.png"):
+        save(Path(name), np.zeros((8, 8), np.uint8))
+    save(Path("c/scan.png"), photo())
+    with running("inpaint", *"abc", "--jobs", "1", *ENDLESS_FLAGS, *PAGE) as process:
+        assert all(b"Done" in process.stderr.readline() for _ in "ab")
+        process.send_signal(signal.SIGINT)
+        assert process.wait() == 130
+    tab = visit()
+    assert tab.inner_text("h1") == "Interrupted after 2 of 3 inputs" and not list(Path().glob(".trnnm*"))
+    pages = [arguments(tab, f"article >> nth={index} >>")[-1] for index in (0, 1)]
+    assert pages == ["a/scan.restored.png.html", "b/scan.restored.png.html"]
+    assert "writes a/scan.restored.png again" in tab.text_content("details")
 
 
 @pytest.mark.parametrize("name", ["inpaint", "mask"])

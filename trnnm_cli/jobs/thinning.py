@@ -7,6 +7,7 @@ shown by the one that stands out most: the samples stay true, and the page knows
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
@@ -48,15 +49,13 @@ class Mosaic:
             counts[chunk.index] += int(np.count_nonzero(missing))
             for axis, own in enumerate(_salience(np.asarray(chunk.original[0]), missing)):
                 salience[chunk.index][axis][chunk.area[axis]] += own * missing.shape[1 - axis]
-        ((self._index, count),) = counts.most_common(1)
+        ((self.index, count),) = counts.most_common(1)
         self.step, self.channels, self.share = step, channels, count / math.prod(size)
-        self.rows, self.columns = (_most_salient(lines, step) for lines in salience[self._index])
-        self.packed_mask = np.zeros((size[0], -(-size[1] // 8)), np.uint8)
-        """The frame's mask at full size, with eight pixels to a byte."""
+        self.rows, self.columns = (_most_salient(lines, step) for lines in salience[self.index])
         self._pieces: dict[int, list[Chunk]] = defaultdict(list)
 
     def add(self, chunk: Chunk) -> None:
-        if chunk.index != self._index:
+        if chunk.index != self.index:
             return
         rows, columns = (
             lines[(lines >= span.start) & (lines < span.stop)] - span.start
@@ -67,10 +66,10 @@ class Mosaic:
             plane = np.asarray(plane)[np.ix_(rows, columns)]
             return np.asarray(plane.take(self.channels, axis=2, mode="clip"))
 
-        down, across = chunk.area
-        packed = np.packbits(any_channel(chunk.gaps.missing[0])[..., 0], axis=1)
-        self.packed_mask[down, across.start // 8 :][:, : packed.shape[1]] = packed
-        self._pieces[down.start].append(chunk.map(thinned))
+        piece = chunk.map(thinned)
+        nothing = (np.zeros_like(piece.gaps.missing[0]),)  # for a mask that only some blocks have
+        gaps = replace(piece.gaps, protected=piece.gaps.protected or nothing)
+        self._pieces[chunk.area[0].start].append(replace(piece, gaps=gaps))
 
     @property
     def chunk(self) -> Chunk:
@@ -80,9 +79,10 @@ class Mosaic:
             rows = [[plane for one in row for plane in planes_of(one)] for row in self._pieces.values()]
             return (np.vstack([np.hstack(row) for row in rows]),) if rows[0] else ()
 
-        gaps = Gaps(joined(lambda one: one.gaps.missing), joined(lambda one: one.gaps.excluded))
+        masks = {name: joined(attrgetter(f"gaps.{name}")) for name in ("missing", "excluded", "protected")}
+        gaps = Gaps(masks["missing"], masks["excluded"], masks["protected"])
         states = {name: joined(attrgetter(name)) for name in ("original", "frame", "restored", "truth")}
-        return Chunk(self._index, 0, None, gaps=gaps, **states)
+        return Chunk(self.index, 0, None, gaps=gaps, **states)
 
 
 def _most_salient(salience: Array, step: int) -> Array:

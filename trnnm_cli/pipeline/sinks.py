@@ -8,7 +8,7 @@ import numpy as np
 
 from trnnm_cli.core.frames import Mask, SampleFormat, count_marked, distinct, share_of
 from trnnm_cli.core.morphology import any_channel, subsampled, upsampled
-from trnnm_cli.masks.samples import colours, no_data
+from trnnm_cli.masks.samples import no_data
 from trnnm_cli.pipeline.chunks import Chunk
 
 
@@ -67,8 +67,7 @@ class MaskTraits:
     def __init__(self, sample_format: SampleFormat) -> None:
         self._sample_format = sample_format
         self.differs_by_frame = self.differs_by_plane = False
-        self.differs_by_channel = self.differs_by_colour = False
-        """The second leaves alpha out."""
+        self.differs_by_channel = False
         self.excludes_data = False
         """Some samples are left alone although the file does not declare them empty."""
         self._digests: dict[str, bytes] = {}
@@ -78,9 +77,7 @@ class MaskTraits:
         mask = exported_mask(chunk, sample_format)
         digest = hashlib.sha256(np.packbits(mask).tobytes()).digest()
         self.differs_by_frame |= digest != self._digests.setdefault(str(chunk.area), digest)
-        if mask.shape[2] > 1:
-            self.differs_by_channel = True
-            self.differs_by_colour |= bool(np.any(colours(mask, sample_format) != mask[..., :1]))
+        self.differs_by_channel |= mask.shape[2] > 1
         if len(frame) > 1:
             shared = subsampled(mask, frame[0].shape, frame[1].shape, sample_format.chroma_grid)
             self.differs_by_plane |= not np.all(gaps.missing[1] == shared)

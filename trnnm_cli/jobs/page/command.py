@@ -2,9 +2,11 @@
 
 import os
 import re
+import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +15,9 @@ from trnnm_cli.errors import UsageError
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.destinations import stem_of
 from trnnm_cli.jobs.job import Options
-from trnnm_cli.masks.options import USERS_OF, MaskOptions
 
 LONGEST_STEM = 50
+SEARCHES = ("strokes", "specks")
 
 
 def command_words(input: Path, options: Options, places: Mapping[str, Any]) -> list[str]:
@@ -34,22 +36,38 @@ def command_words(input: Path, options: Options, places: Mapping[str, Any]) -> l
     return words
 
 
-def without_marking(options: Options) -> Options:
-    """Removes the mask options whose effect a saved mask already holds."""
+def with_search(options: Options, kind: str, *, has_gaps: bool) -> Options | None:
+    """Adds a search for `kind`, which the page confines to the drawing by one more --within.
+
+    That flag limits every mask, so the run's own are also given to it. Returns None if this would alter them.
+    """
     old = options.mask
-    kinds = {spec.kind for spec in old.protecting}
-    still_used = {name: getattr(old, name) for name, users in USERS_OF.items() if kinds & set(users)}
-    return replace(options, mask=MaskOptions(protect=old.protect, frames=old.frames, **still_used).resolved())
+    own = tuple(spec.text for spec in old.marking if spec.kind != kind and (has_gaps or spec.kind != "auto"))
+    if own and (old.simulated or old.invert_mask or old.dilate):
+        return None
+    return replace(options, mask=replace(old, mask=kind, add_mask=own, within=old.within or own).resolved())
 
 
-def file_name(input: Path, options: Options, label: str, ending: str) -> str:
-    """Returns a name that browsers accept as it is, and that no mask or reference of this run has."""
-    stem = re.sub(r"[^\w.-]+", "_", stem_of(input))[:LONGEST_STEM].strip("._-") or "input"
-    taken = {path.name for path in options.side_inputs}
-    names = (f"{stem}.{label}{number or ''}{ending}" for number in range(len(taken) + 1))
-    return next(name for name in names if name not in taken)
+def earlier_erasure(options: Options) -> tuple[Options, bytes | None]:
+    """Takes the --protect file that a page saved out of the options, and returns its compressed rows.
+
+    Such a file is known by the checksum in its name. The next page starts from it, and saves its successor.
+    """
+    for text in reversed(options.mask.protect):
+        if match := re.search(r"\.erased\.([0-9a-f]{8})\.mask\.png$", text):
+            rows = Path(text).read_bytes()[41:-16]  # The PNG has one data chunk, straight after its header.
+            if zlib.crc32(rows) == int(match[1], 16):
+                others = tuple(other for other in options.mask.protect if other != text)
+                return replace(options, mask=replace(options.mask, protect=others)), rows
+    return options, None
 
 
+def download_stem(input: Path) -> str:
+    """Returns a start for the names of saved masks, which browsers accept as it is."""
+    return re.sub(r"[^\w.-]+", "_", stem_of(input))[:LONGEST_STEM].strip("._-") or "input"
+
+
+@lru_cache(1)  # The inputs of a batch mostly share their options.
 def _needed(options: Options) -> dict[str, Any]:
     """Returns the fewest keywords that give these options. Threads do not affect the result."""
     keywords = options.keywords() | {"threads": None}

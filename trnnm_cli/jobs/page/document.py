@@ -15,10 +15,12 @@ from trnnm_cli.jobs.destinations import check_file_place
 
 PAGE_EXTENSIONS = (".html", ".htm")
 SIGNATURE = b'<!doctype html>\n<meta name="generator" content="trnnm">'
+SHELL = "powershell" if os.name == "nt" else "posix"
 SCRIPTS = {
-    "look": ("common.js", "samples.js", "mask.js", "viewer.js", "look.js"),
-    "batch": ("common.js", "batch.js"),
+    "look": "common samples bitmap drawing viewer picture tools findings saving keys look",
+    "batch": "common batch",
 }
+"""The scripts of each page, in the order in which they are joined into one module."""
 
 
 def names_page(name: str | os.PathLike[str]) -> bool:
@@ -41,8 +43,8 @@ def draft_page(destination: Path, stack: ExitStack) -> Draft:
 
 def write_page(draft: Draft, kind: str, data: dict[str, Any]) -> None:
     """Writes the page. Text from the user's files goes only in `data`, which is never run as markup."""
-    style, script = _asset("page.css"), "\n".join(map(_asset, SCRIPTS[kind]))
-    data = data | {"shell": "powershell" if os.name == "nt" else "posix"}
+    style, script = _asset("page.css"), "\n".join(_asset(f"{name}.js") for name in SCRIPTS[kind].split())
+    data = data | {"shell": SHELL}
     page = Template(_asset("frame.html")).substitute(
         style=style,
         style_hash=_hash(style),

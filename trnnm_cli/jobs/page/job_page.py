@@ -16,7 +16,7 @@ from trnnm_cli.jobs.report import Report
 from trnnm_cli.media.formats import Encoding
 from trnnm_cli.pipeline.chunks import Chunk
 
-THUMBNAIL = Budget(side=360, frames=(2, 2))
+THUMBNAIL = Budget(side=360, frames=(1, 1))
 
 
 def preview_for(job: Job, run: FileRun, stack: ExitStack) -> "JobPage | JobSheet | None":

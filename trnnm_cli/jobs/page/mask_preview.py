@@ -29,7 +29,7 @@ class MaskPreview:
         self._options = options
         self._picture = None if destination.format == "html" else Output(destination, None, Encoding(), stack)
         self.draft = self._picture.draft if self._picture else draft_page(destination.path, stack)
-        budget = Budget(side=LARGEST_SIDE, frames=(2, 2)) if self._picture else Budget()
+        budget = Budget(side=LARGEST_SIDE, frames=(1, 1)) if self._picture else Budget()
         self.recorder = Recorder(run, budget)
 
     def write(self, input: Path, log: DamageLog, coverage: Coverage, warnings: list[str]) -> None:

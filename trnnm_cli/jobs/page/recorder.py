@@ -1,24 +1,28 @@
 """Keeps reduced copies of a few frames of a run, for the page to show."""
 
-import hashlib
+import zlib
 from dataclasses import dataclass
+from functools import cached_property
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
 
 from trnnm_cli.core.frames import Array, Frame, Mask
-from trnnm_cli.core.morphology import any_channel, upsampled
+from trnnm_cli.core.morphology import any_channel, over_channels, upsampled
 from trnnm_cli.jobs.file_run import FileRun
 from trnnm_cli.jobs.thinning import Mosaic, kept_lines, step_for
+from trnnm_cli.masks.samples import colours
 from trnnm_cli.masks.simulate import damaged
 from trnnm_cli.media.colour import COLOUR_CHANNELS, measured_range, natural_range, to_rgb8
 from trnnm_cli.media.convert import is_video
 from trnnm_cli.media.source import ImageFile
 from trnnm_cli.pipeline.chunks import Chunk
-from trnnm_cli.pipeline.sinks import MaskTraits, whole_frame_mask
+from trnnm_cli.pipeline.sinks import whole_frame_mask
 
-MISSING, EXCLUDED = 1, 2
-"""The states of a pixel that is not known."""
+MISSING, EXCLUDED, PROTECTED = 1, 2, 3
+"""The states of a pixel that is not simply known."""
 
 
 @dataclass(frozen=True)
@@ -53,33 +57,48 @@ class PreviewFrame:
     colours: list[Array]
     """The same in 8-bit RGB, where the samples are in another colour model."""
     state: Array
-    mask: Array
-    """At full size, eight pixels to a byte."""
+    masks: Array
+    """The missing pixels and those left alone, at full size, with eight pixels to a byte."""
     share: float
-    digest: bytes
+    """Of the pixels that are missing."""
+
+
+class _Rank(NamedTuple):
+    """How much a frame deserves to be kept. Each field counts for more than the next."""
+
+    is_damaged: bool
+    has_new_mask: bool
+    share: float
+    is_evenly_spaced: bool
+
+
+class _Kept(NamedTuple):
+    rank: _Rank
+    mask_checksum: int
+    frame: PreviewFrame
 
 
 class Recorder:
-    """A sink that keeps evenly spaced frames, and the most damaged of those whose masks differ."""
+    """A sink that keeps the damaged frames, and fills any room that is left with evenly spaced ones."""
 
     def __init__(self, run: FileRun, budget: Budget) -> None:
         source = self.source = run.source
         self._options, self._budget = run.pipeline.task.mask, budget
         self.frame_count = 0
-        self.traits = MaskTraits(source.sample_format)
-        self._spaced: list[PreviewFrame] = []
-        self._worst: list[PreviewFrame] = []
+        self._kept: list[_Kept] = []
         self._mosaic = None
         if run.blocks and isinstance(source, ImageFile):
             self._shape = source.height, source.width, source.channels
             channels, step = self._fit(self._shape, source.dtype.itemsize, 1)
             self._mosaic = Mosaic(run.pipeline.masked(), self._shape[:2], step, channels)
+            self._mosaic_masks = np.zeros((2, source.height, -(-source.width // 8)), np.uint8)
 
-    @property
+    @cached_property
     def frames(self) -> list[PreviewFrame]:
-        if self._mosaic and not self._worst:
-            self._worst.append(self._of_mosaic(self._mosaic))
-        return sorted([*self._spaced, *self._worst], key=lambda one: one.index)
+        """The kept frames in order, once all chunks have been added."""
+        if self._mosaic:
+            return [self._of_mosaic(self._mosaic)]
+        return sorted((one.frame for one in self._kept), key=attrgetter("index"))
 
     @property
     def most_damaged(self) -> PreviewFrame:
@@ -96,53 +115,41 @@ class Recorder:
 
     def add(self, chunk: Chunk) -> None:
         self.frame_count = max(self.frame_count, chunk.index + 1)
-        if self._options.applies_to(chunk.index):
-            self.traits.add(chunk)
-        if self._mosaic:
-            self._mosaic.add(chunk)
-        else:
+        if not self._mosaic:
             self._add_frame(chunk)
+        elif chunk.index == self._mosaic.index:
+            self._mosaic.add(chunk)
+            (down, across), packed = chunk.area, np.packbits(self._masks(chunk), axis=2)
+            self._mosaic_masks[:, down, across.start // 8 :][..., : packed.shape[2]] = packed
 
     def _add_frame(self, chunk: Chunk) -> None:
-        missing = any_channel(whole_frame_mask(chunk, self.source.sample_format))[..., 0]
-        packed = np.packbits(missing, axis=1)
-        digest = hashlib.sha256(packed.tobytes()).digest()
-        count = self._frames_kept(chunk.frame)
-        total = self.source.frame_count or count
-        spaced = count if total <= count else (count + 1) // 2
-        share, others = np.count_nonzero(missing) / missing.size, self._worst
-        if chunk.index in np.linspace(0, total - 1, spaced).round():
-            others = self._spaced
-        elif not share or any(one.digest == digest for one in self.frames):
-            return
-        elif len(others) >= max(count - spaced, 1):
-            least = min(others, key=lambda one: one.share)
-            if share <= least.share:
-                return
-            others[:] = [one for one in others if one is not least]
+        masks, count = self._masks(chunk), self._frames_kept(chunk.frame)
+        share, checksum = np.count_nonzero(masks[0]) / masks[0].size, zlib.crc32(np.packbits(masks[0]).data)
+        spaced = np.linspace(0, (self.source.frame_count or count) - 1, count).round()
+        is_new = share > 0 and all(one.mask_checksum != checksum for one in self._kept)
+        rank = _Rank(share > 0, is_new, share, chunk.index in spaced)
+        if len(self._kept) < count or rank > self._kept[-1].rank:
+            self._kept[count - 1 :] = [_Kept(rank, checksum, self._of_frame(chunk, masks, share, count))]
+            self._kept.sort(key=attrgetter("rank"), reverse=True)
+
+    def _of_frame(self, chunk: Chunk, masks: Mask, share: float, count: int) -> PreviewFrame:
         frames = self._states(chunk)
-        shape = (missing.shape[0], missing.shape[1], sum(plane.shape[2] for plane in chunk.frame))
+        shape = (masks.shape[1], masks.shape[2], sum(plane.shape[2] for plane in chunk.frame))
         channels, step = self._fit(shape, chunk.frame[0].itemsize, count)
-        rows, columns = kept_lines(frames[0][0], missing, step)
+        rows, columns = kept_lines(frames[0][0], masks[0], step)
         at = np.ix_(rows, columns)
-        samples = [self._joined(frame)[np.ix_(rows, columns, channels)] for frame in frames]
-        colours = [self._colours(frame, at) for frame in frames if self._needs_colours]
-        state = _state(missing[at][..., None], chunk.gaps.excluded[0][at])
-        others.append(
-            PreviewFrame(
-                chunk.index,
-                shape,
-                step,
-                rows,
-                columns,
-                channels,
-                samples,
-                colours,
-                state,
-                packed,
-                share,
-                digest,
-            )
+        return PreviewFrame(
+            chunk.index,
+            shape,
+            step,
+            rows,
+            columns,
+            channels,
+            [self._joined(frame)[np.ix_(rows, columns, channels)] for frame in frames],
+            [self._colours(frame, at) for frame in frames if self._needs_colours],
+            _state(chunk, masks)[at],
+            np.packbits(masks, axis=2),
+            share,
         )
 
     def _of_mosaic(self, mosaic: Mosaic) -> PreviewFrame:
@@ -157,11 +164,17 @@ class Recorder:
             mosaic.channels,
             [frame[0] for frame in frames],
             [self.source.as_rgb(frame) for frame in frames if self._needs_colours],
-            _state(chunk.gaps.missing[0], chunk.gaps.excluded[0]),
-            mosaic.packed_mask,
+            _state(chunk, self._masks(chunk)),
+            self._mosaic_masks,
             mosaic.share,
-            b"",
         )
+
+    def _masks(self, chunk: Chunk) -> Mask:
+        """Returns the pixels that have a missing sample, and those whose colours are all left alone."""
+        sample_format, excluded = self.source.sample_format, chunk.gaps.excluded[0]
+        if excluded.shape[2] > 1:
+            excluded = over_channels(np.logical_and, colours(excluded, sample_format))
+        return np.stack([any_channel(whole_frame_mask(chunk, sample_format))[..., 0], excluded[..., 0]])
 
     def _states(self, chunk: Chunk) -> list[Frame]:
         """Returns the frame before the repair and, if there was one, after it."""
@@ -202,5 +215,10 @@ class Recorder:
         return self.source.as_rgb((frame[0][at],))
 
 
-def _state(missing: Mask, excluded: Mask) -> Array:
-    return np.where(missing.any(axis=2), np.uint8(MISSING), excluded.any(axis=2) * np.uint8(EXCLUDED))
+def _state(chunk: Chunk, masks: Mask) -> Array:
+    """Returns each pixel's state. Where several apply, the last in this list wins."""
+    state = np.zeros(masks.shape[1:], np.uint8)
+    for protected in (chunk.gaps.protected or ())[:1]:
+        state[any_channel(protected)[..., 0]] = PROTECTED
+    state[masks[1]], state[masks[0]] = EXCLUDED, MISSING
+    return state

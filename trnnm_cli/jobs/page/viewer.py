@@ -11,9 +11,9 @@ from trnnm_cli.core.frames import Array, SampleFormat
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.atomic import Draft
 from trnnm_cli.jobs.job import Options
-from trnnm_cli.jobs.page.command import command_words, file_name, without_marking
+from trnnm_cli.jobs.page.command import SEARCHES, command_words, download_stem, earlier_erasure, with_search
 from trnnm_cli.jobs.page.document import as_text, write_page
-from trnnm_cli.jobs.page.recorder import PreviewFrame, Recorder
+from trnnm_cli.jobs.page.recorder import EXCLUDED, MISSING, PreviewFrame, Recorder
 from trnnm_cli.media.colour import natural_range
 
 MASK_BYTES = 8 << 20
@@ -31,26 +31,30 @@ def write_look(
 ) -> None:
     """Writes the page. `report` holds those keys of a JSON report that apply to this run."""
     frames, sample_format = recorder.frames, recorder.source.sample_format
-    masks = [zlib.compress(one.mask.tobytes()) for one in frames]
+    masks = [zlib.compress(one.masks.data) for one in frames]
     has_masks = sum(map(len, masks)) <= MASK_BYTES
-    losses = list(_losses(recorder, options))
+    options, erased = earlier_erasure(options)
+    searches = {kind: with_search(options, kind, has_gaps=bool(report["missing_rate"])) for kind in SEARCHES}
     data = {
         "name": streams.described(input),
         "report": report,
         "naturalRange": natural_range(sample_format),
+        "nodata": str(sample_format.nodata),  # As text, since JSON has no NaN.
         "frames": [
-            _frame(one, sample_format) | {"mask": as_text(mask) if has_masks else None}
+            _frame(one, sample_format) | {"masks": as_text(mask if has_masks else _coarse_masks(one))}
             for one, mask in zip(frames, masks, strict=True)
         ],
         "firstShown": recorder.most_damaged.index,
         "leftOut": list(_left_out(recorder, has_masks)),
-        "losses": losses,
         "cautions": list(_cautions(recorder, input, options, places)),
         "commands": {
-            "replace": command_words(input, without_marking(options), places),
-            "amend": command_words(input, options, places),
+            use: command_words(input, one, places)
+            for use, one in ({"fill": options} | searches).items()
+            if one
         },
-        "files": {key: file_name(input, options, key, ".mask.png") for key in ("drawn", "added", "erased")},
+        "isConfined": bool(options.mask.within),
+        "erased": erased and as_text(erased),
+        "stem": download_stem(input),
     }
     write_page(draft, "look", data)
 
@@ -63,6 +67,7 @@ def _frame(frame: PreviewFrame, sample_format: SampleFormat) -> dict[str, Any]:
     names += ["alpha"] * sample_format.alpha
     return {
         "index": frame.index,
+        "isDamaged": bool(frame.share),
         "height": height,
         "width": width,
         "step": frame.step,
@@ -73,6 +78,13 @@ def _frame(frame: PreviewFrame, sample_format: SampleFormat) -> dict[str, Any]:
         "colours": _encoded(frame.colours) if frame.colours else None,
         "state": as_text(zlib.compress(frame.state.tobytes())),
     }
+
+
+def _coarse_masks(frame: PreviewFrame) -> bytes:
+    """Compresses masks in which each kept pixel's state stands for those around it."""
+    rows, columns = (np.arange(length) // frame.step for length in frame.shape[:2])
+    masks = [np.packbits(frame.state[:, columns] == state, axis=1)[rows] for state in (MISSING, EXCLUDED)]
+    return zlib.compress(np.stack(masks).tobytes())
 
 
 def _encoded(states: list[Array]) -> dict[str, Any]:
@@ -92,29 +104,17 @@ def _encoded(states: list[Array]) -> dict[str, Any]:
 def _left_out(recorder: Recorder, has_masks: bool) -> Iterator[str]:
     shown = recorder.most_damaged
     if (count := len(recorder.frames)) < recorder.frame_count:
-        yield f"It holds {count} of the {recorder.frame_count:,} frames: evenly spaced, and the most damaged."
+        yield f"It holds {count} of the {recorder.frame_count:,} frames, damaged ones first."
     if shown.step > 1:
         yield (
             f"Of every {shown.step} rows, and of every {shown.step} columns, it holds the one that "
-            "stands out most. Thin lines show, but specks may not. The pointer snaps to these pixels; mark "
-            "others by their numbers. A mask is saved at full size."
+            "stands out most. Thin lines show, but specks may not. The tools mark all the pixels that one "
+            "stands for, and typed numbers mark exactly those named."
         )
     if len(shown.channels) < shown.shape[2]:
         yield f"It holds {len(shown.channels)} of the {shown.shape[2]:,} bands, evenly spaced."
     if not has_masks:
-        yield "The run's mask is too intricate to hold at full size, so only your changes can be saved."
-
-
-def _losses(recorder: Recorder, options: Options) -> Iterator[str]:
-    """Yields a warning for each thing that is lost when the run's mask is saved as one PNG."""
-    if recorder.traits.differs_by_frame:
-        yield "The gaps differ between frames. One PNG gives every frame those of the frame on screen."
-    if recorder.traits.differs_by_colour or recorder.traits.differs_by_plane:
-        yield "The gaps differ between channels. One PNG marks all channels wherever any has a gap."
-    if recorder.traits.excludes_data:
-        yield "One PNG cannot mark what was left alone, so the fill would lean on those samples."
-    if options.mask.fringes:
-        yield "One PNG does not mend the colour beside the gaps, as auto:fringes does."
+        yield "The run's mask is too intricate to hold at full size, so it is shown as the picture is."
 
 
 def _cautions(recorder: Recorder, input: Path, options: Options, places: Mapping[str, Any]) -> Iterator[str]:
@@ -124,8 +124,11 @@ def _cautions(recorder: Recorder, input: Path, options: Options, places: Mapping
     if len({one.shape[:2] for one in recorder.frames}) > 1:
         yield "The frames differ in size, so no one PNG fits them all; name the gaps with rows: or box:."
     if options.mask.protect:
-        yield "What --protect names stays as it is, even where you mark it."
-    if options.mask.dilate or options.mask.max_gap:
-        yield "If you save only your changes, --dilate and --max-gap apply to what you marked too."
-    if options.mask.frames:
-        yield f"Masks apply only to frames {options.mask.frames}, by --frames."
+        yield "What your --protect names stays as it is, and cannot be marked."
+    if options.mask.dilate:
+        yield f"--dilate {options.mask.dilate} also grows what you mark."
+    if options.mask.max_gap:
+        yield f"--max-gap {options.mask.max_gap} also leaves wider marks of yours alone."
+    if recorder.frame_count > 1:
+        frames = f"frames {options.mask.frames}, by --frames" if options.mask.frames else "every frame"
+        yield f"Your drawing applies to {frames}."

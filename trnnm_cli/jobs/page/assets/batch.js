@@ -13,7 +13,8 @@ function card({ report, thumbnails, command }) {
   article.append(element("ul", { className: "notes warning" }, ...listItems(report.warnings)));
   if (command) {
     const summary = element("summary", {}, "Look closer, or draw a mask");
-    article.append(element("details", {}, summary, commandBox(command.map(quoted))));
+    const effect = `This repeats the repair and writes ${report.output} again. Then open ${report.output}.html.`;
+    article.append(element("details", {}, summary, element("p", {}, effect), commandBox(command.map(quoted))));
   }
   return article;
 }
@@ -25,7 +26,8 @@ const TITLES = {
   skipped: "Skipped, since the output was there",
 };
 
-const inputs = counted(data.groups.reduce((sum, group) => sum + group.count, 0), "input");
+const finished = data.groups.reduce((sum, group) => sum + group.count, 0);
+const inputs = (finished < data.planned ? `Interrupted after ${finished.toLocaleString("en")} of ` : "") + counted(data.planned, "input");
 $("name").textContent = inputs;
 document.title = `${inputs} – trnnm`;
 for (const [index, { outcome, count, cards }] of data.groups.entries()) {

@@ -14,6 +14,10 @@ const rounded = (value, digits) => String(Number(value.toPrecision(digits)));
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 const percent = (share) => (share > 0 && share < 1e-4 ? "under 0.01%" : `${rounded(share * 100, 3)}%`);
 
+function evenedOut({ uneven, corrected, mean_correction: mean, largest_correction: largest }) {
+  return `${uneven}: changed ${counted(corrected, "known sample")}, by ${rounded(mean, 3)} on average and ${rounded(largest, 3)} at most`;
+}
+
 /** A report's figures, as the terms and descriptions of a list. */
 function figures(report) {
   const given = (key, words) => (report[key] == null ? null : words(report[key]));
@@ -27,7 +31,8 @@ function figures(report) {
     Found: report.found?.replace(/^Found |\.$/g, ""),
     Missing: given("missing_rate", percent),
     "Left alone": report.unfilled && `${percent(report.unfilled / report.samples)}, neither filled nor used`,
-    "Evened out": report.corrected && counted(report.corrected, "known sample"),
+    Textured: report.textured && `${counted(report.textured, "sample")}, copied from elsewhere`,
+    "Evened out": given("corrected", (count) => (count ? evenedOut(report) : "nothing: found no uneven lines")),
     Measured: scores.filter(Boolean).join(", "),
     Estimate: report.filled && (estimate ?? given("estimate_note", (note) => `none: ${note}`)),
     Method: report.status === "ok" && [report.method, report.effort].filter(Boolean).join(", "),
@@ -40,7 +45,8 @@ function figures(report) {
 /** One word, for the shell of the system that made the page. */
 function quoted(word) {
   if (data.shell === "powershell") {
-    return /^[\w./\\][\w./\\:-]*$|^--[a-z-]+$/.test(word) ? word : `'${word.replace(/['‘’‚‛]/g, "$&$&")}'`;
+    // A word that begins with a digit could be read as a number, such as 1e3 or 010.
+    return /^[\w./\\][\w./\\:-]*$|^--[a-z-]+$/.test(word) && !/^\.?\d/.test(word) ? word : `'${word.replace(/['‘’‚‛]/g, "$&$&")}'`;
   }
   if (/^[\w%+,./:@-][\w%+,./:=@-]*$/.test(word)) return word;
   // Control characters, and bytes that are not UTF-8, which Python keeps as lone surrogates.

@@ -1,7 +1,7 @@
 // A frame's true samples, and pictures drawn from them.
 
-const MISSING = 1;
-const VOID = 2;
+const [MISSING, EXCLUDED, PROTECTED, TEXTURED] = [1, 2, 3, 4]; // A cell's states, as in recorder.py.
+const NODATA = Number(data.nodata);
 const ARRAYS = {
   uint8: Uint8Array, uint16: Uint16Array, uint32: Uint32Array, uint64: BigUint64Array,
   int8: Int8Array, int16: Int16Array, int32: Int32Array, int64: BigInt64Array,
@@ -22,7 +22,7 @@ function inflated(base64) {
   return piped([bytes], new DecompressionStream("deflate"));
 }
 
-/** Undoes `_encoded` in look.py: for before and for after, an array for each channel. */
+/** Undoes `_encoded` in viewer.py: for before and for after, an array for each channel. */
 async function decoded({ type, parts }, pixels) {
   const [before, after] = await Promise.all(parts.map(inflated));
   for (let i = 1; i < before.length; i++) before[i] += before[i - 1];
@@ -42,16 +42,22 @@ async function decoded({ type, parts }, pixels) {
 /** A "cell" is one pixel that the page holds. It stands for `step` rows and columns of the input. */
 async function loadFrame(stored) {
   const [across, down] = [stored.columns.length, stored.rows.length];
+  const masks = await inflated(stored.masks);
+  const mask = (start) => new Bitmap(stored.width, stored.height, masks.subarray(start, start + masks.length / 2));
   return {
     ...stored,
     across,
     down,
     samples: await decoded(stored.samples, across * down),
     colours: stored.colours && (await decoded(stored.colours, across * down)),
+    errors: stored.errors && (await decoded(stored.errors, across * down))[0],
     state: await inflated(stored.state),
-    mask: stored.mask && (await inflated(stored.mask)),
+    missing: mask(0),
+    excluded: mask(masks.length / 2),
   };
 }
+
+const isFilled = (state) => state === MISSING || state === TEXTURED;
 
 /** The shortest decimal that gives the sample back. */
 function sampleText(plane, cell) {
@@ -62,8 +68,8 @@ function sampleText(plane, cell) {
   return rounded(value, digits);
 }
 
-/** The values at two shares of the sorted samples that are known, in a range of cells. */
-function percentiles(frame, planes, [low, high], { left, top, right, bottom }) {
+/** The values at two shares of the sorted samples in a box of cells, or null if no cell's state is `wanted`. */
+function percentiles(frame, planes, [low, high], { left, top, right, bottom }, wanted) {
   const exact = low === 0 && high === 1;
   const stride = exact ? 1 : Math.ceil(Math.sqrt(((right - left) * (bottom - top)) / MOST_PROBES));
   const values = [];
@@ -72,20 +78,20 @@ function percentiles(frame, planes, [low, high], { left, top, right, bottom }) {
     for (let y = top; y < bottom; y += stride) {
       for (let cell = y * frame.across + left; cell < y * frame.across + right; cell += stride) {
         const value = Number(plane[cell]);
-        if (frame.state[cell] || !Number.isFinite(value)) continue;
+        if (!wanted(frame.state[cell]) || !Number.isFinite(value) || value === NODATA) continue;
         [least, greatest] = [Math.min(least, value), Math.max(greatest, value)];
         if (!exact) values.push(value);
       }
     }
   }
-  if (least > greatest) return [0, 1];
+  if (least > greatest) return null;
   const sorted = Float64Array.from(values).sort();
   const [black, white] = [low, high].map((share) => sorted[Math.round(share * (sorted.length - 1))]);
   return black < white ? [black, white] : [least, least < greatest ? greatest : least + (Math.abs(least) || 1)];
 }
 
-/** One or three planes as a canvas. What is not a number is transparent. */
-function painted(frame, planes, alpha, [black, white], curve) {
+/** One or three planes as a canvas. What is not a number gets the colour `notANumber`, as ABGR. */
+function painted(frame, planes, [black, white], { alpha, curve = "linear", notANumber = 0 } = {}) {
   const levels = Uint8ClampedArray.from({ length: CURVE_LEVELS + 1 }, (_, i) => 255 * CURVES[curve](i / CURVE_LEVELS));
   const image = new ImageData(frame.across, frame.down);
   const pixels = image.data.fill(255);
@@ -95,9 +101,12 @@ function painted(frame, planes, alpha, [black, white], curve) {
     const plane = planes[colour % planes.length];
     for (let cell = 0; cell < plane.length; cell++) {
       const value = Number(plane[cell]);
-      if (Number.isNaN(value)) pixels[4 * cell + 3] = 0;
       pixels[4 * cell + colour] = levels[Math.max(0, Math.min(CURVE_LEVELS, (value - black) * gain)) | 0];
     }
+  }
+  const colours = new Uint32Array(pixels.buffer);
+  for (const plane of planes) {
+    for (let cell = 0; cell < plane.length; cell++) if (Number.isNaN(plane[cell])) colours[cell] = notANumber;
   }
   const canvas = element("canvas", { width: frame.across, height: frame.down });
   canvas.getContext("2d").putImageData(image, 0, 0);
@@ -118,7 +127,7 @@ function takenAway(frame, before, after) {
   for (const plane of planes) {
     for (let cell = 0; cell < plane.length; cell++) {
       if (!plane[cell] || !Number.isFinite(plane[cell])) continue;
-      const some = frame.state[cell] ? sizes.filled : sizes.known;
+      const some = isFilled(frame.state[cell]) ? sizes.filled : sizes.known;
       some[some.length < MOST_PROBES ? some.length : cell % MOST_PROBES] = Math.abs(plane[cell]);
     }
   }

@@ -9,6 +9,7 @@ class Viewer {
   x = 0; // Of the pixel at the canvas's top left corner, like y.
   y = 0;
   fitted = true;
+  panes = 1; // With two, each shows the same part of the picture.
   #spare = element("canvas", {});
 
   /** `scene` gives what to draw: { left, right, split, overlay, outlines }. */
@@ -17,42 +18,56 @@ class Viewer {
     new ResizeObserver(() => this.frame && (this.fitted ? this.fit() : this.redraw())).observe(canvas);
   }
 
-  get visible() {
-    const { x, y, scale, canvas } = this;
-    return { left: x, top: y, right: x + canvas.clientWidth / scale, bottom: y + canvas.clientHeight / scale };
+  /** Of one pane, in CSS pixels. */
+  get width() {
+    return this.canvas.clientWidth / this.panes;
   }
 
-  /** The cell at a place on the canvas, or the nearest. */
-  cellAt(screenX, screenY) {
-    const { step, across, down } = this.frame;
-    return {
-      column: clamp(Math.floor((this.x + screenX / this.scale) / step), 0, across - 1),
-      row: clamp(Math.floor((this.y + screenY / this.scale) / step), 0, down - 1),
-    };
+  get height() {
+    return this.canvas.clientHeight;
+  }
+
+  get visible() {
+    const { x, y, scale } = this;
+    return { left: x, top: y, right: x + this.width / scale, bottom: y + this.height / scale };
+  }
+
+  /** The cell at a place in a pane, by default its middle. It may lie outside the picture. */
+  cellAt(screenX = this.width / 2, screenY = this.height / 2) {
+    const cell = (start, screen) => Math.floor((start + screen / this.scale) / this.frame.step);
+    return { column: cell(this.x, screenX), row: cell(this.y, screenY) };
+  }
+
+  setPanes(panes) {
+    if (panes === this.panes) return;
+    const { visible, fitted } = this;
+    this.panes = panes;
+    if (fitted) this.fit();
+    else this.show(visible, this.scale);
   }
 
   fit() {
-    this.show({ left: 0, top: 0, right: this.frame.width, bottom: this.frame.height }, this.#fittingScale());
+    this.show(wholeOf(this.frame), this.#fittingScale());
     this.fitted = true;
   }
 
   /** Centres a box. */
   show({ left, top, right, bottom }, scale) {
     this.scale = this.#allowed(scale);
-    this.x = (left + right - this.canvas.clientWidth / this.scale) / 2;
-    this.y = (top + bottom - this.canvas.clientHeight / this.scale) / 2;
+    this.x = (left + right - this.width / this.scale) / 2;
+    this.y = (top + bottom - this.height / this.scale) / 2;
     this.pan(0, 0);
   }
 
-  zoom(factor, screenX = this.canvas.clientWidth / 2, screenY = this.canvas.clientHeight / 2) {
+  zoom(factor, screenX = this.width / 2, screenY = this.height / 2) {
     const old = this.scale;
     this.scale = this.#allowed(old * factor);
     this.pan(screenX * (1 - this.scale / old), screenY * (1 - this.scale / old));
   }
 
-  /** The middle of the canvas stays on the picture. */
+  /** The middle of a pane stays on the picture. */
   pan(screenX, screenY) {
-    const [halfX, halfY] = [this.canvas.clientWidth, this.canvas.clientHeight].map((side) => side / 2 / this.scale);
+    const [halfX, halfY] = [this.width, this.height].map((side) => side / 2 / this.scale);
     this.x = clamp(this.x - screenX / this.scale, -halfX, this.frame.width - halfX);
     this.y = clamp(this.y - screenY / this.scale, -halfY, this.frame.height - halfY);
     this.fitted = false;
@@ -67,7 +82,7 @@ class Viewer {
   }
 
   #fittingScale() {
-    return Math.min(this.canvas.clientWidth / this.frame.width, this.canvas.clientHeight / this.frame.height);
+    return Math.min(this.width / this.frame.width, this.height / this.frame.height);
   }
 
   #allowed(scale) {
@@ -79,31 +94,33 @@ class Viewer {
     const { left, right, split, overlay, outlines } = this.scene();
     const [width, height] = [canvas.clientWidth, canvas.clientHeight].map((side) => Math.round(side * devicePixelRatio));
     const pen = Object.assign(canvas, { width, height }).getContext("2d");
-    const divider = right ? Math.round(split * width) : width;
+    const divider = right ? Math.round((this.panes === 2 ? 0.5 : split) * width) : width;
+    const mask = overlay && this.#strengthened(overlay);
     for (const [picture, from, to] of [[left, 0, divider], [right, divider, width]]) {
       if (from === to) continue;
       pen.save();
       pen.beginPath();
       pen.rect(from, 0, to - from, height);
       pen.clip();
+      if (this.panes === 2) pen.translate(from, 0);
       this.#place(pen, picture);
+      pen.globalAlpha = OVERLAY_OPACITY;
+      if (mask) pen.drawImage(mask, 0, 0);
+      pen.globalAlpha = 1;
+      for (const outline of outlines) this.#outline(pen, outline);
       pen.restore();
     }
-    if (overlay) {
-      // Shrinking fades a thin line, so the mask is laid over itself until such a line is strong again.
-      const spare = Object.assign(this.#spare, { width, height }).getContext("2d");
-      this.#place(spare, overlay);
-      for (let strength = this.#cellSize(); strength < 1; strength *= 2) spare.drawImage(this.#spare, 0, 0);
-      pen.globalAlpha = OVERLAY_OPACITY;
-      pen.drawImage(this.#spare, 0, 0);
-      pen.globalAlpha = 1;
-    }
-    if (right) this.#divide(pen, divider, height);
-    const zoom = this.scale * devicePixelRatio;
-    for (const { box, colour, margin = 1 } of outlines) {
-      const [x, y] = [(box.left - this.x) * zoom - margin, (box.top - this.y) * zoom - margin];
-      this.#outline(pen, x, y, (box.right - box.left) * zoom + 2 * margin, (box.bottom - box.top) * zoom + 2 * margin, colour);
-    }
+    if (this.panes === 2) pen.clearRect(divider - 2 * devicePixelRatio, 0, 4 * devicePixelRatio, height);
+    else if (right) this.#divide(pen, divider, height);
+  }
+
+  /** Shrinking fades a thin line, so the overlay is laid over itself until such a line is strong again. */
+  #strengthened(overlay) {
+    const { width, height } = this.canvas;
+    const pen = Object.assign(this.#spare, { width, height }).getContext("2d");
+    this.#place(pen, overlay);
+    for (let strength = this.#cellSize(); strength < 1; strength *= 2) pen.drawImage(this.#spare, 0, 0);
+    return this.#spare;
   }
 
   #cellSize() {
@@ -135,8 +152,11 @@ class Viewer {
     pen.fill();
   }
 
-  /** Light on dark, to show on any picture. */
-  #outline(pen, x, y, width, height, colour) {
+  /** Light on dark, to show on any picture. It runs `margin` CSS pixels outside its box, and hides none of it. */
+  #outline(pen, { box, colour, margin }) {
+    const [zoom, gap] = [this.scale * devicePixelRatio, margin * devicePixelRatio];
+    const [x, y] = [(box.left - this.x) * zoom - gap, (box.top - this.y) * zoom - gap];
+    const [width, height] = [(box.right - box.left) * zoom + 2 * gap, (box.bottom - box.top) * zoom + 2 * gap];
     for (const [strokeStyle, thickness] of [["#000a", 3], [colour, 1.2]]) {
       Object.assign(pen, { strokeStyle, lineWidth: thickness * devicePixelRatio }).strokeRect(x, y, width, height);
     }
