@@ -67,6 +67,8 @@ class SampleFormat:
     """A full turn in stored units, if the samples are angles that wrap."""
     declares_classes: bool = False
     """The file says that its samples are labels."""
+    premultiplied: bool = False
+    """The colours are multiplied by alpha."""
 
     @property
     def needs_mask(self) -> bool:

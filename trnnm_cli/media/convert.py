@@ -141,8 +141,7 @@ class Conversion:
                 raise self._refuse(f"the {self._dtype.name} samples", _KEEP_MEASUREMENTS)
             return
         peak = int(span[1])
-        is_premultiplied = isinstance(self._source, ImageFile) and self._source.premultiplied
-        if is_premultiplied and self.format not in ARRAY_FORMATS:
+        if self._sample_format.premultiplied and self.format not in ARRAY_FORMATS:
             self._change(
                 lambda samples: unpremultiply(samples, peak), "Alpha is no longer premultiplied.", lossy=True
             )

@@ -43,7 +43,7 @@ class Sequence(ImageFile):
             self.has_mask_band |= frame.has_mask_band
         shape = (first.height, first.width, first.channels)
         self._declare(shape, first.dtype.name, replace(first.sample_format, lossy=lossy), len(self.paths))
-        self.premultiplied, self.grid = first.premultiplied, first.grid
+        self.grid = first.grid
 
     def _open(self, index: int) -> ImageFile:
         name = str(Path(self.name, self.paths[index].name))

@@ -172,7 +172,6 @@ class ImageFile(Source):
     coding: Coding | None = None
     uniform = True
     """All frames have one shape and type."""
-    premultiplied = False
     channel_pages: list[list[int]] | None = None
     """Where channels are stored as pictures of their own: the numbers of each frame's."""
     _gdal_metadata: str | None = None

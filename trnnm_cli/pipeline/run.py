@@ -10,7 +10,9 @@ from functools import cached_property, partial
 from itertools import groupby
 from typing import Any
 
-from trnnm_cli.core.frames import Frame, count_marked
+import numpy as np
+
+from trnnm_cli.core.frames import Frame, SampleFormat, count_marked, distinct
 from trnnm_cli.core.iterators import alongside
 from trnnm_cli.core.options import Cluster, Progress
 from trnnm_cli.core.prefetch import ahead, frames_ahead
@@ -21,13 +23,16 @@ from trnnm_cli.masks.samples import made_opaque
 from trnnm_cli.masks.simulate import damaged
 from trnnm_cli.pipeline.chunks import Chunk, Part, Task
 from trnnm_cli.pipeline.survey import Survey, marked_frames, running_survey, survey
+from trnnm_cli.restore.angles import as_angles, as_vectors
 from trnnm_cli.restore.blocks import prepared
 from trnnm_cli.restore.destriper import Destriper
 from trnnm_cli.restore.restorer import Restorer
+from trnnm_cli.restore.scene import scene_only
 from trnnm_cli.restore.stripe_hint import stripe_hint
 
 _SURVEY_SHARE = 0.15  # of the time that a raster in blocks takes
 _BLOCKS_SENT = 16  # to a cluster at once, since this process holds each until its result is back
+_WILD = "values far from all others, such as {0}, were kept but not used; --add-mask value:{0} fills those"
 
 
 class Process:
@@ -38,8 +43,12 @@ class Process:
     ) -> None:
         self._task, self._survey = task, survey
         method, frames = replace(task.method, classes=survey.classes), (task.frame_count or 0) * parts
-        self.restorer = Restorer(method, survey.sample_format, progress, frames)
-        self.destriper = None
+        self._period = None if survey.classes else task.sample_format.period
+        self._fill_format = survey.sample_format
+        if self._period:
+            self._fill_format = SampleFormat(scale=task.sample_format.scale, units=task.sample_format.units)
+        self.restorer = Restorer(method, self._fill_format, progress, frames)
+        self.destriper, self._has_wild_samples = None, False
         if task.stripes.destripe:
             self.destriper = Destriper(task.stripes, task.sample_format, simulated=task.mask.simulated)
 
@@ -50,7 +59,36 @@ class Process:
         if self._task.mask.simulated:
             chunks = map(self._with_simulated_damage, chunks)
         for _, shot in groupby(chunks, lambda chunk: chunk.shot):
-            yield from (chunk.core() for chunk in self._filled(shot))
+            pairs = alongside(shot, lambda chunks: self._filled(map(self._scene_of, chunks)))
+            yield from (self._put_back(chunk, filled).core() for chunk, filled in pairs)
+
+    def _scene_of(self, chunk: Chunk) -> Chunk:
+        """Returns the chunk as a solver should see it: without what is not scene, and angles as vectors."""
+        task, frame, gaps = self._task, chunk.frame, chunk.gaps
+        if not self._survey.classes:
+            may_have_bars = not (task.in_blocks or self._period or task.method.row.completes_tensors)
+            frame, gaps, wild = scene_only(frame, gaps, task.sample_format, may_have_bars=may_have_bars)
+            if wild is not None and not self._has_wild_samples:
+                self._has_wild_samples = True
+                self.restorer.warnings[_WILD.format(str(wild))] = None
+        if self._period:
+            frame, gaps = as_vectors(frame[0], gaps, self._period)
+        return replace(chunk, frame=frame, gaps=gaps)
+
+    def _put_back(self, chunk: Chunk, filled: Chunk) -> Chunk:
+        """Undoes `_scene_of` on the result. What it hid from the solver does not count as unfilled."""
+        frame, sample_format, gaps = filled.restored, self._survey.sample_format, chunk.gaps
+        unfilled = tuple(
+            own | (left & ~hidden)[..., : plane.shape[2]] if distinct(left).any() else own
+            for plane, own, left, hidden in zip(
+                chunk.frame, gaps.excluded, filled.unfilled, filled.gaps.excluded, strict=True
+            )
+        )
+        if self._period:
+            angles = as_angles(frame[0], chunk.frame[0].dtype, sample_format, self._survey.least)
+            frame = (np.where(gaps.missing[0] & ~unfilled[0], angles, chunk.frame[0]),)
+        frame = tuple(map(sample_format.kept_valid, frame, chunk.original))
+        return replace(filled, frame=chunk.frame, gaps=gaps, restored=frame, unfilled=unfilled)
 
     def _destriped(self, chunks: Iterator[Chunk], destriper: Destriper) -> Iterator[Chunk]:
         pairs = alongside(chunks, lambda fed: destriper.even_out((one.frame, one.gaps) for one in fed))
@@ -62,7 +100,7 @@ class Process:
         )
 
     def _filled(self, shot: Iterator[Chunk]) -> Iterator[Chunk]:
-        coarse, sample_format = self._survey.coarse, self._survey.sample_format
+        coarse, sample_format = self._survey.coarse, self._fill_format
 
         def restore(chunks: Iterator[Chunk]) -> Iterator[Any]:
             return self.restorer.restore(
@@ -73,7 +111,6 @@ class Process:
             )
 
         for chunk, (frame, unfilled) in alongside(shot, restore):
-            frame = tuple(map(sample_format.kept_valid, frame, chunk.original))
             yield replace(chunk, restored=frame, unfilled=unfilled)
 
 

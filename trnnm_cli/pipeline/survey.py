@@ -26,6 +26,7 @@ from trnnm_cli.pipeline.chunks import Part, Task
 from trnnm_cli.restore.blocks import CELL, coarse_fill_of_blocks
 from trnnm_cli.restore.classes import Rows, is_class_map, sample_rows
 from trnnm_cli.restore.scaling import fill_range
+from trnnm_cli.restore.scene import wild_samples
 from trnnm_cli.restore.smooth import CoarseFill, cell_means, pooled
 
 LOOK_AHEAD = 24
@@ -59,6 +60,8 @@ class Survey:
     """The gaps of each part's frames. A stream's are found as it goes, and are not stored."""
     coarse: CoarseFill | None = None
     """The fill of the very wide gaps in a picture that goes in blocks."""
+    least: float = 0
+    """The least known sample, if that is negative."""
 
     def marked(self, part: Part) -> Iterator[Marked]:
         """Reads a part again, with the gaps that the survey found."""
@@ -218,6 +221,8 @@ class _Measures:
         task, core = self._task, self.block.inner() if self.block else np.s_[:, :]
         plane, missing = np.asarray(marked.frame[0])[core], marked.gaps.missing[0][core]
         unknown = missing | marked.gaps.excluded[0][core]
+        if plane.itemsize > 1 and not task.is_stream and missing.any():
+            unknown = unknown | wild_samples(plane, unknown)
         if plane.dtype.kind in "if":
             self.least = min(self.least, float(plane.min(where=~unknown, initial=0)))
             self.most = max(self.most, float(plane.max(where=~unknown, initial=0)))
@@ -252,11 +257,11 @@ def _concluded(task: Task, parts: list[_Measures]) -> Survey:
     if least <= most:
         sample_format = replace(sample_format, value_range=fill_range(least, most, sample_format.value_range))
     coarse = None
-    if not classes and any(part.has_wide_gaps for part in parts):
+    if not (classes or sample_format.period) and any(part.has_wide_gaps for part in parts):
         coarse = coarse_fill_of_blocks(
             [(part.block, part.cell_means) for part in parts if part.block and part.cell_means is not None]
         )
-    return Survey(sample_format, classes, [part.stored for part in parts], coarse)
+    return Survey(sample_format, classes, [part.stored for part in parts], coarse, min(least, 0))
 
 
 def _are_classes(task: Task, parts: list[_Measures]) -> bool:

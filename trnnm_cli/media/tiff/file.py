@@ -70,7 +70,7 @@ class Tiff(ImageFile):
             abridged = '"truncated": true' in (tiff.pages.first.shaped_description or "")
             if abridged or (tiff.imagej_metadata or {}).get("images", 1) > len(tiff.pages):
                 raise Unsupported("a TIFF stack without a page for each picture")
-            self.premultiplied = tiff.pages.first.extrasamples[-1:] == (EXTRASAMPLE.ASSOCALPHA,)
+            premultiplied = tiff.pages.first.extrasamples[-1:] == (EXTRASAMPLE.ASSOCALPHA,)
             self.grid = grid_of(tiff.pages.first)
             self._gdal_metadata = tiff.pages.first.tags.valueof(GDAL_METADATA)
             is_plain = (
@@ -80,6 +80,7 @@ class Tiff(ImageFile):
         kinds = {(coding.dtype, coding.sample_format.value_range) for coding in self._codings}
         self.uniform = len(kinds) == len(set(shapes)) == 1
         sample_format = _common_format([coding.sample_format for coding in self._codings])
+        sample_format = replace(sample_format, premultiplied=premultiplied)
         self._frame_pages = self.channel_pages or [[number] for number in range(len(shapes))]
         height, width, channels = shapes[0]
         if self.channel_pages:

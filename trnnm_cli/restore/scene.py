@@ -1,0 +1,95 @@
+"""Finds the known samples that show no scene, so that no fill leans on them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, MaskedFrame, SampleFormat
+from trnnm_cli.core.morphology import any_channel, subsampled
+
+_FLAG_VALUES = 4  # A detector or a program has no more codes than this at one end of the range.
+_FLAG_LEAP, _OUTLIER_LEAP = 3, 100  # in ranges of the scene; a sharp star rises by more than the first
+_BLACK, _BAR_NOISE = 1 / 8, 1 / 32  # of the greatest value
+_BAR_REACH = 8  # pixels from which a bar would darken a fill
+
+
+def scene_only(
+    frame: Frame, gaps: Gaps, sample_format: SampleFormat, *, may_have_bars: bool
+) -> tuple[Frame, Gaps, Any]:
+    """Returns the frame with all that is not scene excluded, and one of its wild values or None."""
+    plane, example = frame[0], None
+    if plane.itemsize > 1 and sample_format.colour != "yuv" and not sample_format.alpha:
+        gaps = _excluding(gaps, wild := wild_samples(plane, gaps.missing[0] | gaps.excluded[0]))
+        example = next(iter(plane[np.broadcast_to(wild, plane.shape)]), None)
+    if sample_format.alpha and not sample_format.premultiplied and not plane[..., -1].all():
+        gaps = _excluding(gaps, _hidden_colour(plane, gaps.missing[0] | gaps.excluded[0]))
+    if may_have_bars and plane.dtype.kind == "u" and sample_format.colour in ("grey", "rgb", "yuv"):
+        frame, gaps = _without_bars(frame, gaps, sample_format)
+    return frame, gaps, example
+
+
+def _excluding(gaps: Gaps, mask: Mask) -> Gaps:
+    return replace(gaps, excluded=(gaps.excluded[0] | mask, *gaps.excluded[1:])) if mask.any() else gaps
+
+
+def wild_samples(plane: Array, unknown: Mask) -> Mask:
+    """Marks flags and undeclared fill values: the values that a wide leap parts from all of the scene's."""
+    wild, known = np.zeros(plane.shape, bool), np.broadcast_to(~unknown, plane.shape)
+    for band in range(plane.shape[2]):
+        ascending = np.unique(plane[..., band][known[..., band]], return_counts=True)
+        for values, counts in ascending, map(np.flip, ascending):
+            # The range grows from the middle half of the distinct values, where a flag counts only once.
+            quarter, levels = len(values) // 4, values / np.float64(2 * _OUTLIER_LEAP)
+            ends = np.arange(len(values) - quarter, len(values))
+            leaps, spans = (abs(levels[ends - 1] - levels[other]) for other in (ends, [quarter] * quarter))
+            are_rare = counts[ends][::-1].cumsum()[::-1] < counts.sum() / 100
+            are_flags = (leaps > _FLAG_LEAP * spans) & (len(values) - ends <= _FLAG_VALUES)
+            for first in ends[are_flags | (leaps > _OUTLIER_LEAP * spans) & are_rare][:1]:
+                wild[..., band] |= known[..., band] & np.isin(plane[..., band], values[first:])
+    return wild[..., :1] if (wild == wild[..., :1]).all() else wild
+
+
+def _hidden_colour(plane: Array, unknown: Mask) -> Mask:
+    """Marks the colour of fully transparent pixels, unless all are. Their alpha stays known."""
+    clear = (plane[..., -1:] == 0) & ~unknown[..., -1:]
+    is_colour = np.arange(plane.shape[2]) < plane.shape[2] - 1
+    return np.asarray(clear & ~unknown & is_colour & (~clear & ~unknown[..., -1:]).any())
+
+
+def _without_bars(frame: Frame, gaps: Gaps, sample_format: SampleFormat) -> MaskedFrame:
+    """Excludes the letterbox bars that a gap touches, and paints their own gaps in their colour."""
+    for bar in _bars(frame[0], gaps, sample_format):
+        states = []
+        for plane, holes, left in zip(frame, gaps.missing, gaps.excluded, strict=True):
+            own = subsampled(bar, frame[0].shape, plane.shape, sample_format.chroma_grid)
+            if not len(known := plane[(own & ~holes & ~left).all(axis=2)]):
+                return frame, gaps
+            colour = np.median(known[:: len(known) // 999 + 1], axis=0).astype(plane.dtype)
+            states.append((np.where(own & holes, colour, plane), holes & ~own, left | own))
+        frame, missing, excluded = zip(*states, strict=True)
+        gaps = replace(gaps, missing=missing, excluded=excluded)
+    return frame, gaps
+
+
+def _bars(plane: Array, gaps: Gaps, sample_format: SampleFormat) -> Iterator[Mask]:
+    """Yields each run of black lines that reaches from a side of the frame to a sharp, straight edge."""
+    peak, colours = (sample_format.value_range or (0, 0))[1], 3 if sample_format.colour == "rgb" else 1
+    for axis, step in (0, 1), (0, -1), (1, 1), (1, -1):
+        size, some = plane.shape[axis], np.s_[:, :: plane.shape[1 - axis] // 64 + 1, :colours]
+        parts = (plane, gaps.missing[0], gaps.excluded[0])
+        lines, holes, left = (one.swapaxes(0, axis)[::step][: size // 2] for one in parts)
+        known: Mask = ~any_channel(holes[some] | left[some])[..., 0]
+        seen = np.flatnonzero(known.any(1))
+        if not len(seen) or (black := lines[some][seen[0]][known[seen[0]]].mean()) > _BLACK * peak:
+            continue
+        light = lines[some][seen].max(2) - black
+        spread = np.abs(light).mean(1, where=known[seen])
+        if count := int(np.argmax(spread > _BAR_NOISE * peak)):
+            depth, rise = seen[count - 1] + 1, np.percentile(light[count][known[seen[count]]], 25)
+            if (
+                rise > 4 * spread[:count].max()
+                and holes[max(depth - _BAR_REACH, 0) : depth + _BAR_REACH].any()
+            ):
+                yield np.expand_dims((np.arange(size) < depth)[::step], (1 - axis, 2))
