@@ -1,0 +1,1 @@
+"""Invents plausible detail: texture for wide holes, and grain for thin gaps."""

@@ -1,0 +1,204 @@
+"""Fills a hole with patches from the rest of the picture, from coarse to fine.
+
+Matching and voting alternate (Wexler et al., 2007), and two further channels that measure roughness keep
+smooth patches from winning everywhere (Newson et al., 2017). A fill of least expected error is the guide
+near the hole's border, where it knows most.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.core.morphology import sliding
+from trnnm_cli.solvers.patch.block import SIDE
+from trnnm_cli.solvers.smooth import smooth_fill
+from trnnm_cli.solvers.texture.patchmatch import add_votes, improve_matches
+
+_FEWEST_SOURCES = 32
+_PIXELS_PER_SOURCE = 20  # of the hole, at most; fewer known patches would repeat too plainly
+_COARSEST_DEPTH = 6  # pixels; a patch then reaches from the border to the middle of the hole
+_ROUGHNESS_WEIGHT, _ROUGHNESS_BLUR = 2.3, 2.0
+_HOLE_WEIGHT = 0.2  # of a pixel in the hole when patches are compared, beside 1 for a known one
+_ADAPTATION = 0.5  # the share of a difference in mean colour that is corrected rather than counted
+_VOTE_DECAY = 1.3  # with each pixel of depth, so that the border leads
+_GUIDE_SHARE, _GUIDE_DEPTH, _GUIDE_BLUR = 0.8, 10.0, 3.0  # the last two in pixels
+_SEAM_SHARE, _SEAM_DEPTH = 0.7, 1.5
+_COMPETING_LEVELS = 3  # finer ones no longer change the layout
+_FIRST_ROUNDS, _ROUNDS, _LAST_ROUNDS = 8, 5, 3
+_offsets = np.indices((SIDE, SIDE)).reshape(2, -1) - (SIDE - 1) / 2
+_WIDE, _NARROW = (np.exp(-np.square(_offsets / sigma).sum(0) / 2).astype(np.float32) for sigma in (10, 1.2))
+
+
+class _Run(NamedTuple):
+    """One attempt at a level: its picture, and the match and cost of each patch."""
+
+    picture: Array
+    matches: Array
+    costs: Array
+
+
+def synthesise(
+    guide: Array, hole: Mask, known: Mask, usable: Mask, runs: int, heartbeat: Callable[[], None]
+) -> Array | None:
+    """Returns the (height, width, channels) `guide` with a new hole, or None if too little is known.
+
+    Only `known` pixels are copied, and those that are not `usable` are ignored. Several `runs` lay out the
+    hole, and the one most like their mean is finished.
+    """
+    if min(hole.shape) < SIDE or _sources(known).sum() < _FEWEST_SOURCES + hole.sum() / _PIXELS_PER_SOURCE:
+        return None
+    levels = _pyramid(np.moveaxis(guide, -1, 0), hole, known, usable)
+    random = np.random.default_rng(0)
+    attempts = [levels[0].start(random) for _ in range(runs)]
+    for number, level in enumerate(levels):
+        if number:
+            attempts = [level.enlarged(run, levels[number - 1], random) for run in attempts]
+        for _ in range(_LAST_ROUNDS if level.step == 1 and number else _ROUNDS if number else _FIRST_ROUNDS):
+            for run in attempts:
+                heartbeat()
+                level.improve(run, random, is_guided=number > 0)
+        if number + 1 == min(_COMPETING_LEVELS, len(levels)):
+            fills = np.stack([run.picture[:, level.hole] for run in attempts])
+            attempts = [attempts[np.square(fills - fills.mean(0)).sum((1, 2)).argmin()]]
+    return np.moveaxis(levels[-1].finished(attempts[0]), 0, -1)
+
+
+def _pyramid(colours: Array, hole: Mask, known: Mask, usable: Mask) -> list["_Level"]:
+    """Returns the levels from coarse to fine."""
+    picture = np.ascontiguousarray([*colours, *(_roughness(colours, known, axis) for axis in (0, 1))])
+    levels, shares = [_Level(picture, hole, known, usable, 1)], np.array([hole, known, usable], np.float32)
+    while levels[0].depth.max() > _COARSEST_DEPTH and min(picture.shape[1:]) > 2 * SIDE:
+        picture, shares = _halved(picture * shares[2]), _halved(shares)
+        picture /= np.maximum(shares[2], 1e-6)
+        hole, known = shares[0] > 0.25, shares[1] >= 0.75
+        if _sources(known).sum() < _FEWEST_SOURCES or not hole.any():
+            break
+        levels.insert(0, _Level(picture, hole, known, shares[2] > 0, 2 * levels[0].step))
+    return levels
+
+
+def _roughness(colours: Array, known: Mask, axis: int) -> Array:
+    """Returns the local mean of the steps between known pixels along one axis."""
+    steps = np.sqrt(np.square(np.roll(colours, 1, axis + 1) - colours).sum(0))
+    pairs = known & np.roll(known, 1, axis)
+    pairs.swapaxes(0, axis)[0] = False
+    sums, counts = _blurred(np.array([steps * pairs, pairs], np.float32), _ROUGHNESS_BLUR)
+    return np.asarray(_ROUGHNESS_WEIGHT * sums / (counts + 1e-6))
+
+
+def _halved(planes: Array) -> Array:
+    even = np.pad(planes, [(0, 0), *((0, size % 2) for size in planes.shape[1:])], "edge")
+    rows = even[:, ::2] + even[:, 1::2]
+    return np.asarray((rows[..., ::2] + rows[..., 1::2]) / 4)
+
+
+def _blurred(planes: Array, sigma: float) -> Array:
+    return np.asarray(ndimage.gaussian_filter(planes, sigma, axes=(1, 2), truncate=2.5))
+
+
+def _over_patches(operation: np.ufunc, mask: Mask) -> Mask:
+    return sliding(operation, sliding(operation, mask, SIDE, 0), SIDE, 1)
+
+
+def _sources(known: Mask) -> Mask:
+    """Marks the top left pixel of each wholly known patch."""
+    return np.pad(_over_patches(np.logical_and, known), (0, SIDE - 1))
+
+
+class _Level:
+    """The hole at one size, where a pixel is `step` pixels of the original wide."""
+
+    def __init__(self, guide: Array, hole: Mask, known: Mask, usable: Mask, step: int) -> None:
+        self.hole, self.step, self._guide, self._width = hole, step, guide, hole.shape[1]
+        self._box = tuple(slice(max(at.min() - 1, 0), at.max() + 2) for at in np.nonzero(hole))
+        self.depth = np.zeros(hole.shape, np.float32)
+        self.depth[self._box] = ndimage.distance_transform_edt(hole[self._box])
+        self._reach = max(100 / step, 3 * float(self.depth.max()))
+        self._is_source, self._usable = _sources(known).ravel(), (usable | hole).astype(np.float32).ravel()
+        self._weights = np.where(hole, np.float32(_HOLE_WEIGHT), usable).ravel()
+        self._adaptation = np.array([_ADAPTATION] * (len(guide) - 2) + [0, 0], np.float32)
+
+        # At full size, every second patch gives as good a result.
+        rows, columns = (np.r_[0 : size - SIDE : 1 + (step == 1), size - SIDE] for size in hole.shape)
+        down, across = np.nonzero(_over_patches(np.logical_or, hole)[np.ix_(rows, columns)])
+        self._corners = rows[down], columns[across]
+        self._patches = rows[down] * self._width + columns[across]
+        numbers = np.zeros((len(rows) + 1, len(columns) + 1), np.intp)  # The first stands in for absent ones.
+        numbers[down, across] = np.arange(len(down))
+        steps = (0, -1), (-1, 0), (0, 1), (1, 0)
+        self._neighbours = np.stack([numbers[down + dy, across + dx] for dy, dx in steps], 1)
+        middles = self.depth[rows[down] + SIDE // 2, columns[across] + SIDE // 2]
+        self._leads = _VOTE_DECAY ** -np.minimum(middles, 30)
+
+    def start(self, random: np.random.Generator) -> _Run:
+        """Starts from the guide, with the roughness of the hole's border, and from random matches."""
+        picture = self._guide.copy()
+        roughness = np.moveaxis(picture[-2:], 0, -1)[None]
+        roughness[:] = smooth_fill(roughness, self.hole[None, ..., None], tension=3.0)
+        matches = random.choice(np.flatnonzero(self._is_source), len(self._patches))
+        return _Run(picture, matches, np.zeros(len(matches)))
+
+    def enlarged(self, run: _Run, coarser: "_Level", random: np.random.Generator) -> _Run:
+        """Starts from the doubled offsets of a run at half the size."""
+        last = np.subtract(coarser.hole.shape, SIDE)[:, None]
+        rows, columns = (np.array(self._corners) // 2 - SIDE // 4).clip(0, last)  # with the same middle
+        halved = rows * coarser._width + columns
+        parents = coarser._patches.searchsorted(halved).clip(max=len(run.matches) - 1)
+        down, right = np.subtract(
+            divmod(run.matches[parents], coarser._width), divmod(coarser._patches[parents], coarser._width)
+        )
+        matches = (self._patches + 2 * (down * self._width + right)).clip(0, self.hole.size - 1)
+        costs, lost = run.costs[parents], ~self._is_source[matches]
+        matches[lost] = random.choice(np.flatnonzero(self._is_source), lost.sum())
+        costs[lost] = 100 * costs.max()
+        picture, (rows, columns) = self._guide.copy(), np.nonzero(self.hole)
+        picture[:, rows, columns] = run.picture[:, rows // 2, columns // 2]
+        self._vote(run := _Run(picture, matches, costs), _WIDE)
+        return run
+
+    def improve(self, run: _Run, random: np.random.Generator, *, is_guided: bool) -> None:
+        if is_guided:
+            self._follow_guide(run.picture)
+        improve_matches(
+            run.picture.reshape(len(run.picture), -1),
+            self._weights,
+            self._is_source,
+            self._width,
+            self._patches,
+            self._neighbours,
+            self._adaptation,
+            self._reach,
+            int(random.integers(2**62)),
+            run.matches,
+            run.costs,
+        )
+        self._vote(run, _WIDE)
+
+    def finished(self, run: _Run) -> Array:
+        """Returns the colours after a narrow vote, which keeps the grain, joined smoothly to the border."""
+        self._vote(run, _NARROW)
+        self._follow_guide(run.picture)
+        share = _SEAM_SHARE * np.exp((1 - self.depth[self.hole]) / _SEAM_DEPTH)
+        run.picture[:, self.hole] += share * (self._guide[:, self.hole] - run.picture[:, self.hole])
+        return run.picture[:-2]
+
+    def _follow_guide(self, picture: Array) -> None:
+        """Moves the broad shapes near the hole's border towards the guide's."""
+        colours, guide = picture[:-2, *self._box], self._guide[:-2, *self._box]
+        share = _GUIDE_SHARE * np.exp(-self.depth[self._box] * self.step / _GUIDE_DEPTH)
+        colours += share * self.hole[self._box] * _blurred(guide - colours, _GUIDE_BLUR / self.step)
+
+    def _vote(self, run: _Run, window: Array) -> None:
+        """Sets the hole to the mean of the matches that cover it, in which good ones count for more."""
+        badness = (run.costs / (2 * np.percentile(run.costs, 75) + 1e-12)).clip(0, 20)
+        votes = (np.exp(-badness) * self._leads).astype(np.float32)
+        flat = run.picture.reshape(len(run.picture), -1)
+        sums = np.zeros((len(flat) + 1, self.hole.size), np.float32)
+        add_votes(
+            flat, self._width, self._patches, run.matches, votes, window, self._usable, self._adaptation, sums
+        )
+        sums = sums.reshape(-1, *self.hole.shape)[:, *self._box]
+        np.divide(sums[:-1], sums[-1], out=run.picture[:, *self._box], where=self.hole[self._box])
