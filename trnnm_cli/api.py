@@ -74,6 +74,7 @@ def inpaint(
     init: Init | None = None,
     rank: int | None = None,
     classes: bool | None = None,
+    texture: bool = False,
     estimate: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -103,6 +104,9 @@ def inpaint(
         Options of the tensor methods, as in `complete`. Those of "trnnm" select it.
     classes
         Whether the samples are labels. By default decided from the samples.
+    texture
+        Fill wide holes with texture from elsewhere in the picture, and give thin gaps grain. That looks
+        natural, but is further from the truth. `details["textured"]` counts those samples.
     estimate
         Also estimate the error, by hiding known samples.
     threads
@@ -348,6 +352,7 @@ def inpaint_file(
     init: Init | None = None,
     rank: int | None = None,
     classes: bool | None = None,
+    texture: bool | None = None,
     estimate: bool = True,
     reference: Name | None = None,
     format: str | None = None,

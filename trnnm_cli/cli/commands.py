@@ -143,7 +143,7 @@ _STEP_LENGTHS = Option(TENSOR, "LIST", "Step lengths, such as 1,2,4 or 1-4.", "1
     MaskOptions,
     MethodOptions,
     Resources,
-    without=("format", "reference", *_REAL_MASKS, "method", "classes", "estimate"),
+    without=("format", "reference", *_REAL_MASKS, "method", "classes", "texture", "estimate"),
 )
 def compare(
     input: Input,

@@ -54,6 +54,7 @@ def show_summary(terminal: Terminal, report: Report, job: Job) -> None:
             "evened out": _evened_out(report),
             "missing": f"{percent(report.missing_rate or 0)} of {report.width}×{report.height}{frames}",
             "left alone": left_alone(report.unfilled, report.samples),
+            "textured": _textured(report),
             "measured": _measured(report),
             "estimate": _estimate(report) if report.settings["estimate"] and report.filled else None,
             "output": "lossy, so known samples have changed a little too" if report.lossy else None,
@@ -107,6 +108,12 @@ def _evened_out(report: Report) -> str | None:
         f"{report.uneven}: changed {report.corrected:,} known samples, "
         f"by {report.mean_correction:.3g} on average and {report.largest_correction:.3g} at most"
     )
+
+
+def _textured(report: Report) -> str | None:
+    if not (report.textured and report.filled):
+        return None
+    return f"{percent(report.textured / report.filled)} of the fill, which is plausible rather than measured"
 
 
 def _blend(weights: dict[str, float]) -> str:
@@ -230,6 +237,8 @@ def _in_brief(report: Report) -> str:
         parts.append(f"{report.corrected:,} samples evened out by {report.mean_correction:.3g} on average")
     if report.unfilled and report.samples:
         parts.append(f"{percent(report.unfilled / report.samples)} left alone")
+    if report.textured and report.filled:
+        parts.append(f"{percent(report.textured / report.filled)} of the fill textured")
     if report.rse is not None:
         parts.append(f"RSE {report.rse:.4g}")
     elif report.estimated_rse and report.filled:

@@ -67,6 +67,7 @@ def restore_array(
         data = assembled(held, pipeline.restored())
     restorer, destriper = pipeline.process.restorer, pipeline.process.destriper
     details = restorer.details | (destriper.details if destriper else {}) | {"cuts": pipeline.cuts}
+    details["textured"] = pipeline.textured
     warnings = [*held.warnings, *restorer.warnings]
     if masks.options.kind != "file":  # Whoever gives booleans knows what they mark.
         details |= {"found": pipeline.log.found, "damage": pipeline.log.entries()}

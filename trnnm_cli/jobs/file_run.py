@@ -58,6 +58,7 @@ class FileRun:
             has_time_axis=source.has_time_axis,
             times=source.times,
             frames_per_run=source.frames_per_run,
+            is_photo=source.is_photo,
         )
         if self.blocks:
             with writing(output.draft.destination if output else self._scratch.folder):

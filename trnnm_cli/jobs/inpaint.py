@@ -93,6 +93,7 @@ def _report(
         samples=pipeline.samples,
         filled=pipeline.filled,
         unfilled=pipeline.unfilled,
+        textured=pipeline.textured,
         changed=coverage.changed,
         **(destriper.details if destriper else {}),
         **scorer.scores,

@@ -45,6 +45,7 @@ class Report:
     samples: int | None = None
     filled: int | None = None
     unfilled: int | None = None
+    textured: int | None = None
     changed: int | None = None
     uneven: str | None = None
     corrected: int | None = None

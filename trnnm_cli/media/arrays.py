@@ -31,6 +31,7 @@ _LISTED = 8
 
 class ArrayFile(ImageFile):
     axes: Axes
+    is_scientific = True
     may_round = False
     """Whether the file's compression filter may be lossy, so that written samples must be read back."""
 

@@ -37,6 +37,7 @@ class ImageioFile(ImageFile):
             self._head = file.read(132)
         self._info: dict[Any, Any] = {}
         self._kind, self._mode, count = self._kind_by_signature(), "", None
+        self.is_scientific = self._kind == "DICOM"
         if not self._kind:
             count = self._read_pillow_header()
         pictures = self.decode()

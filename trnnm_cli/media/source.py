@@ -63,6 +63,15 @@ class Source(ABC):
     frames_per_run: int | None = None
     pipe: Pipe | None = None
     """The pipe that it is streamed from, in which case `frames` can be called only once."""
+    is_scientific = False
+    """Its format is made for measurements."""
+
+    @property
+    def is_photo(self) -> bool:
+        """Whether it is an ordinary 8-bit picture or video, and not a measurement."""
+        samples = self.sample_format
+        is_plain = samples.value_range == (0, 255) and samples.colour != "bands" and samples.nodata is None
+        return is_plain and not (self.is_scientific or self.grid or self.has_mask_band)
 
     @abstractmethod
     def frames(self) -> Iterator[Frame]:

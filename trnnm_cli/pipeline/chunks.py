@@ -30,6 +30,14 @@ class Task:
     """As in `Axes`, like `times` and `frames_per_run`."""
     times: Array | None = None
     frames_per_run: int | None = None
+    is_photo: bool = False
+    """It is an ordinary 8-bit picture or video, and not a measurement."""
+
+    @property
+    def textures_by_default(self) -> bool:
+        """Whether wide holes get texture unasked: in a photo, where the user has said what is to go."""
+        is_marked = any(spec.kind not in ("auto", "nodata") for spec in self.mask.marking)
+        return self.is_photo and is_marked and not self.mask.simulated and self.method.method == "patch"
 
 
 @dataclass(frozen=True)
@@ -59,6 +67,8 @@ class Chunk:
     gaps: Gaps
     restored: Frame = ()
     unfilled: tuple[Mask, ...] = ()
+    textured: tuple[Mask, ...] = ()
+    """For each plane, the filled samples that got texture or grain. It is empty if none did."""
     truth: Frame = ()
     """The undamaged samples, if there are any to compare with. No solver sees them."""
 
@@ -69,7 +79,7 @@ class Chunk:
 
     def map(self, change: Callable[[Mask], Mask]) -> "Chunk":
         """Returns the chunk with `change` applied to each of its planes and masks, such as a crop."""
-        names = ("original", "frame", "restored", "unfilled", "truth")
+        names = ("original", "frame", "restored", "unfilled", "textured", "truth")
         planes = {name: tuple(map(change, getattr(self, name))) for name in names}
         return replace(self, gaps=self.gaps.map(change), **planes)  # type: ignore[arg-type]
 

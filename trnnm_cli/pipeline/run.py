@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,6 @@ from trnnm_cli.masks.simulate import damaged
 from trnnm_cli.pipeline.chunks import Chunk, Part, Task
 from trnnm_cli.pipeline.survey import Survey, marked_frames, running_survey, survey
 from trnnm_cli.restore.angles import as_angles, as_vectors
-from trnnm_cli.restore.blocks import prepared
 from trnnm_cli.restore.destriper import Destriper
 from trnnm_cli.restore.restorer import Restorer
 from trnnm_cli.restore.scene import scene_only
@@ -47,7 +46,7 @@ class Process:
         self._fill_format = survey.sample_format
         if self._period:
             self._fill_format = SampleFormat(scale=task.sample_format.scale, units=task.sample_format.units)
-        self.restorer = Restorer(method, self._fill_format, progress, frames)
+        self.restorer = Restorer(method, self._fill_format, progress, frames, task.textures_by_default)
         self.destriper, self._has_wild_samples = None, False
         if task.stripes.destripe:
             self.destriper = Destriper(task.stripes, task.sample_format, simulated=task.mask.simulated)
@@ -87,6 +86,7 @@ class Process:
         if self._period:
             angles = as_angles(frame[0], chunk.frame[0].dtype, sample_format, self._survey.least)
             frame = (np.where(gaps.missing[0] & ~unfilled[0], angles, chunk.frame[0]),)
+            filled = replace(filled, textured=tuple(one[..., : angles.shape[2]] for one in filled.textured))
         frame = tuple(map(sample_format.kept_valid, frame, chunk.original))
         return replace(filled, frame=chunk.frame, gaps=gaps, restored=frame, unfilled=unfilled)
 
@@ -100,18 +100,13 @@ class Process:
         )
 
     def _filled(self, shot: Iterator[Chunk]) -> Iterator[Chunk]:
-        coarse, sample_format = self._survey.coarse, self._fill_format
-
         def restore(chunks: Iterator[Chunk]) -> Iterator[Any]:
-            return self.restorer.restore(
-                prepared((one.frame, one.gaps), one.block, coarse, sample_format)
-                if one.block
-                else (one.frame, one.gaps)
-                for one in chunks
-            )
+            first = next(chunks)
+            marked = ((one.frame, one.gaps) for one in chain([first], chunks))
+            return self.restorer.restore(marked, first.block, self._survey.coarse)
 
-        for chunk, (frame, unfilled) in alongside(shot, restore):
-            yield replace(chunk, restored=frame, unfilled=unfilled)
+        for chunk, (frame, unfilled, textured, _) in alongside(shot, restore):
+            yield replace(chunk, restored=frame, unfilled=unfilled, textured=textured)
 
 
 def chunks_of(marked: Iterable[Marked], part: Part, task: Task) -> Iterator[Chunk]:
@@ -131,7 +126,7 @@ class Pipeline:
         self._parts, self.task, self._progress, self._stack = parts, task, progress, stack
         self.log = DamageLog(task.mask, task.sample_format)
         self.cuts: list[int] = []
-        self.samples = self.filled = self.unfilled = 0
+        self.samples = self.filled = self.unfilled = self.textured = 0
         self._hints: list[str] = []
         self._reading, self._room = threading.Lock(), threading.Semaphore(_BLOCKS_SENT)
         self._running: Iterator[Marked] | None = None
@@ -233,6 +228,7 @@ class Pipeline:
             yield chunk
 
     def _count(self, chunk: Chunk) -> None:
+        self.textured += sum(map(count_marked, chunk.textured, chunk.restored))
         for plane, excluded, missing, unfilled in zip(
             chunk.restored, chunk.gaps.excluded, chunk.gaps.missing, chunk.unfilled, strict=True
         ):

@@ -36,7 +36,7 @@ class Estimate:
         self._clip_gain = _CLIP_GAIN.get(options.effort or "", 1.0)
         self._windows_due = 0.0
         self._unit = 0.0  # the first peak that is seen; dividing by it keeps squares finite
-        self._squared_norm = self._activity = self._given_error = 0.0
+        self._squared_norm = self._activity = self._given_error = self._texture_error = 0.0
         self._measured_activity = self._measured_error = 0.0
 
     def add(
@@ -94,6 +94,10 @@ class Estimate:
         """Counts an error that was estimated in another way."""
         self._given_error += (norm / (self._unit or 1)) ** 2
 
+    def add_texture(self, norm: float) -> None:
+        """Counts the change that texture made. It is independent of the truth, so the squares add up."""
+        self._texture_error += (norm / (self._unit or 1)) ** 2
+
     def result(self) -> tuple[float | None, str | None]:
         """Returns the estimated RSE, or the reason why there is none."""
         if not (self._activity or self._given_error):
@@ -103,7 +107,7 @@ class Estimate:
         if not self._squared_norm:
             return None, "all samples are 0"
         held_out = self._measured_error / (self._measured_activity or 1) * self._activity
-        return math.sqrt((held_out + self._given_error) / self._squared_norm), None
+        return math.sqrt((held_out + self._given_error + self._texture_error) / self._squared_norm), None
 
     def _draw(self, activities: Array) -> Array:
         """Draws the windows to test, and returns the activity that each stands for, or 0 if not drawn.

@@ -46,6 +46,8 @@ class BufferedFrame:
         self.is_lost = is_lost(gaps.missing[0]) and holes is None
         self.recovered: Mask | None = None
         """The pixels of the holes that other frames have refilled reliably."""
+        self.unseen: Array | None = None
+        """From 0 to 1, how surely no other frame shows each pixel of the holes."""
         self.hidden: Mask | None = None
         """The pixels that are of no use to other frames. Like the flows, they are found on demand."""
         self.pyramid: list[Array] = []
@@ -194,10 +196,11 @@ class HoleFiller:
         holed = [frame for frame in batch if frame.holes is not None]
         results = list(self._pool.map(partial(self._fuse_holes, held), holed))
         for frame, refills in zip(holed, results, strict=True):
-            frame.recovered = np.zeros(frame.size, bool)
-            for area, change, trust, squared_error in refills:
+            frame.recovered, frame.unseen = np.zeros(frame.size, bool), np.zeros(frame.size, np.float16)
+            for area, unseen, change, trust, squared_error in refills:
                 frame.add_to_missing(area, self._scale.unit * change.astype(np.float64))
                 frame.recovered[area] |= trust > _RECOVERED
+                frame.unseen[area] += unseen
                 self._squared_error += squared_error
 
     def _interpolate_lost(self, frames: list[BufferedFrame]) -> None:
@@ -207,7 +210,7 @@ class HoleFiller:
             if not 1 < last - first <= _MAX_LOST_RUN + 1:
                 continue
             ends = frames[first], frames[last]
-            flow = self._flow(*ends, 1)
+            flow = self.flow(*ends, 1)
             for index in range(first + 1, last):
                 frame, share = frames[index], (index - first) / (last - first)
                 if not is_lost(_opened(any_channel(frame.gaps.missing[0])[..., 0], _BRIEF_WIDTH)):
@@ -217,7 +220,7 @@ class HoleFiller:
                 ]
                 visible = np.stack(
                     [
-                        _visible(end.any_plane(end.gaps.excluded, end.whole), at)
+                        visible_at(end.any_plane(end.gaps.excluded, end.whole), at)
                         for end, at in zip(ends, places, strict=True)
                     ]
                 )
@@ -230,20 +233,24 @@ class HoleFiller:
 
     def _fuse_holes(
         self, held: list[BufferedFrame], frame: BufferedFrame
-    ) -> list[tuple[Area, Array, Array, float]]:
-        """Returns the area of each of the frame's holes, followed by what `Fusion.result` gives for it."""
+    ) -> list[tuple[Area, Array, Array, Array, float]]:
+        """Returns the area and `unseen` of each hole, followed by what `Fusion.result` gives for it."""
         assert frame.holes is not None
         index, refills = held.index(frame), []
         labels, _ = ndimage.label(ndimage.maximum_filter(frame.holes, 2 * RING + 1))
         for label, area in enumerate(ndimage.find_objects(labels), 1):
             known = ~frame.any_plane(frame.gaps.missing + frame.gaps.excluded, area)
-            fusion = Fusion(self._scaled(frame, area), known, frame.holes[area] & (labels[area] == label))
+            hole = frame.holes[area] & (labels[area] == label)
+            fusion = Fusion(self._scaled(frame, area), known, hole)
             for step in (-1, 1):
                 fusion.switch_direction()
                 self._collect_views(held[index::step], step, area, fusion)
             near = held[max(index - _NEAR, 0) : index + _NEAR + 1]
             lasting = np.mean([any_channel(each.gaps.missing[0][area])[..., 0] for each in near], 0)
-            refills.append((area, *fusion.result(lasting)))
+            change, trust, squared_error = fusion.result(lasting)
+            # The tiles have drawn on the near frames, so one that shows a pixel counts too.
+            unseen = hole * (2 * (1 - trust) * lasting**4 - 1).clip(0)
+            refills.append((area, unseen, change, trust, squared_error))
         return refills
 
     def _collect_views(self, frames: list[BufferedFrame], step: int, area: Area, fusion: Fusion) -> None:
@@ -251,14 +258,14 @@ class HoleFiller:
         corner, shape = (area[0].start, area[1].start), fusion.ring.shape
         flow = flows.zero_flow(shape)
         for lag, (last, frame) in enumerate(itertools.pairwise(frames), 1):
-            flow = flows.chain_flows(flow, corner, self._flow(last, frame, step))
+            flow = flows.chain_flows(flow, corner, self.flow(last, frame, step))
             if lag not in _LAGS and frame is not frames[-1]:
                 continue
             hidden = self._prepare(frame)
             if frame is frames[-1] and frame.recovered is not None:  # it passes on what earlier frames showed
                 hidden = hidden & ~frame.recovered
             at = flows.destinations(flow, corner, shape)
-            visible = _visible(hidden, at)
+            visible = visible_at(hidden, at)
             if not fusion.can_use(visible):
                 continue
             # Small errors add up from frame to frame, so the view is aligned anew on the known samples.
@@ -267,7 +274,7 @@ class HoleFiller:
                 _grey(fusion.filled), self._view(frame, at, checked, grey=True)[..., 0], checked
             )
             at = flows.destinations(flow, corner, shape)
-            visible = _visible(hidden, at)
+            visible = visible_at(hidden, at)
             if (
                 not visible.any()
                 or not fusion.add(self._view(frame, at, visible), visible)
@@ -275,7 +282,8 @@ class HoleFiller:
             ):
                 return
 
-    def _flow(self, frame: BufferedFrame, neighbour: BufferedFrame, step: int) -> Array:
+    def flow(self, frame: BufferedFrame, neighbour: BufferedFrame, step: int) -> Array:
+        """Returns the flow to the next frame (step 1) or the previous one (step -1), measured only once."""
         for each in (frame, neighbour):
             self._prepare(each)
         with frame.lock:
@@ -315,7 +323,7 @@ def _grey(samples: Array) -> Array:
     return grey
 
 
-def _visible(hidden: Mask, at: Array) -> Mask:
+def visible_at(hidden: Mask, at: Array) -> Mask:
     """Tells which positions lie inside the frame and on a pixel that is not hidden."""
     rows, columns = np.rint(at[..., 0]).astype(int), np.rint(at[..., 1]).astype(int)
     inside = (rows >= 0) & (rows < hidden.shape[0]) & (columns >= 0) & (columns < hidden.shape[1])

@@ -178,6 +178,12 @@ class MethodOptions:
         "The samples are labels, so fill only with values that occur nearby.",
         absent="if a colour table or a handful of values shows it",
     )
+    texture: bool | None = option(
+        METHOD,
+        None,
+        "Copy texture and grain from elsewhere in the picture, or fill with the least expected error.",
+        absent="in wide holes that you mark in 8-bit photos and video",
+    )
     estimate: bool = option(METHOD, None, "Skip the estimate of the error.", default=True)
     threads: int | None = option(
         WORK, "N", "Threads in each job.", absent="the CPUs, shared out", requires=whole(1)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
@@ -12,16 +12,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from trnnm_cli.core.frames import Frame, Mask, MaskedFrame, SampleFormat, distinct
+from trnnm_cli.core.blocks import Block
+from trnnm_cli.core.frames import Frame, Gaps, Mask, MaskedFrame, SampleFormat, distinct
 from trnnm_cli.core.iterators import alongside
 from trnnm_cli.core.options import Progress
 from trnnm_cli.errors import UsageError
 from trnnm_cli.restore import tensors
+from trnnm_cli.restore.blocks import prepared
 from trnnm_cli.restore.dates import are_dates, as_bands, as_frames
 from trnnm_cli.restore.estimate import Estimate
 from trnnm_cli.restore.flow_fill import BufferedFrame, HoleFiller, buffered_frames, find_holes
 from trnnm_cli.restore.methods import MethodOptions, Tiling
-from trnnm_cli.restore.smooth import without_fringes
+from trnnm_cli.restore.smooth import CoarseFill, without_fringes
+from trnnm_cli.restore.texture import Texturer
 from trnnm_cli.restore.tiles import fill_tiles, tiles
 from trnnm_cli.restore.windows import OVERLAP, Volume, Window, cross_fade, windows
 from trnnm_cli.solvers.compiled import single_threaded_blas
@@ -40,13 +43,18 @@ class Restored(NamedTuple):
     frame: Frame
     unfilled: tuple[Mask, ...]
     """For each plane, the samples that were excluded or that nothing could be restored from."""
+    textured: tuple[Mask, ...] = ()
+    """For each plane, the samples that got texture or grain. It is empty if the frame got none."""
+    untextured: Frame = ()
+    """The frame as it was before that, with the fill of least expected error."""
 
 
 class Restorer:
     """Restores the shots or blocks of one input in turn, and adds up what the report says about them.
 
     The fills keep within the `value_range` of `sample_format`. `progress` may be called from any thread.
-    Without a `frame_count` it stays at 0.
+    Without a `frame_count` it stays at 0. Unless the options decide on texture, wide holes get it if
+    `textures_by_default`.
     """
 
     def __init__(
@@ -55,6 +63,7 @@ class Restorer:
         sample_format: SampleFormat,
         progress: Progress = lambda _: None,
         frame_count: int | None = None,
+        textures_by_default: bool = False,
     ) -> None:
         from loky import cpu_count
 
@@ -65,16 +74,24 @@ class Restorer:
         self._weights: defaultdict[str, float] = defaultdict(float)
         self._misfit_norm, self._solved = 0.0, 0
         self._estimate = Estimate(self.options)
+        self._textures = textures_by_default if options.texture is None else options.texture
+        if options.classes and options.texture:
+            self.warnings["a class map gets no texture; if this is a picture, pass --no-classes"] = None
+        self._textures &= not options.classes
         self._frames_done = 0
         self._stopped = False
 
-    def restore(self, shot: Iterable[MaskedFrame]) -> Generator[Restored, None, None]:
-        """Fills the missing samples of one picture or shot. Frames of different shapes are filled apart."""
+    def restore(
+        self, shot: Iterable[MaskedFrame], block: Block | None = None, coarse: CoarseFill | None = None
+    ) -> Generator[Restored, None, None]:
+        """Fills the missing samples of one picture or shot. Frames of different shapes are filled apart.
+
+        For the window of a `block`, `coarse` is the whole picture's fill of very wide gaps.
+        """
         self._stopped, self._pool = False, ThreadPoolExecutor(self.options.threads)
-        marked = ((without_fringes(frame, gaps, self._sample_format), gaps) for frame, gaps in shot)
         try:
-            for _, clip in itertools.groupby(marked, lambda item: [(p.shape, p.dtype) for p in item[0]]):
-                yield from self._restore_clip(clip)
+            for _, clip in itertools.groupby(shot, lambda item: [(p.shape, p.dtype) for p in item[0]]):
+                yield from self._restore_clip(clip, block, coarse)
         finally:
             self._stopped = True
             self._pool.shutdown(cancel_futures=True)
@@ -98,7 +115,17 @@ class Restorer:
             return None, "the labels of a class map have no RSE"
         return self._estimate.result() if self.options.estimate else (None, "skipped by --no-estimate")
 
-    def _restore_clip(self, clip: Iterator[MaskedFrame]) -> Iterator[Restored]:
+    def _restore_clip(
+        self, clip: Iterator[MaskedFrame], block: Block | None, coarse: CoarseFill | None
+    ) -> Iterator[Restored]:
+        given: deque[Gaps] = deque()  # Texture must not take a block's coarse fill for known samples.
+
+        def ready(marked: MaskedFrame) -> MaskedFrame:
+            given.append(marked[1])
+            frame, gaps = prepared(marked, block, coarse, self._sample_format) if block else marked
+            return without_fringes(frame, gaps, self._sample_format), gaps
+
+        clip = map(ready, clip)
         head = list(itertools.islice(clip, 2))
         first, is_clip = head[0][0], len(head) > 1
         tilings = [self.options.tiling(*plane.shape[:2], is_clip=is_clip) for plane in first]
@@ -106,8 +133,13 @@ class Restorer:
         length = max(min(tilings[0].frames, fitting), 2 * OVERLAP)
         cut = windows(itertools.chain(head, clip), length, uniform=tilings[0].margin is None)
         filler = HoleFiller(self._pool)
-        for buffered, frame in alongside(self._restore_windows(cut, tilings), filler.refill):
-            yield Restored(frame, buffered.gaps.excluded)
+        texturer = Texturer(self.options, self._sample_format, block, filler, self._pool, self._check_running)
+        for buffered, filled in alongside(self._restore_windows(cut, tilings), filler.refill):
+            gaps = given.popleft()
+            frame, textured = texturer.textured(buffered, gaps, is_clip) if self._textures else (filled, ())
+            self.warnings |= texturer.warnings
+            yield Restored(frame, buffered.gaps.excluded, textured, filled if textured else ())
+        self._estimate.add_texture(texturer.departure)
         self._estimate.add_error(filler.error)
 
     def _restore_windows(self, cut: Iterator[Window], tilings: list[Tiling]) -> Iterator[BufferedFrame]:
@@ -124,7 +156,8 @@ class Restorer:
             ):
                 planes = [self._restore_dates(window.planes[0])]
             else:
-                window = replace(window, holes=find_holes(window.planes[0].missing) if uses_frames else None)
+                if uses_frames or (is_clip and self._textures):
+                    window = replace(window, holes=find_holes(window.planes[0].missing))
                 planes = self._restore_window(window, carried, tilings)
             carried = [] if window.is_last else [plane[-OVERLAP:].copy() for plane in planes]
             planes = [plane[: None if window.is_last else -OVERLAP] for plane in planes]
@@ -230,8 +263,11 @@ class Restorer:
             worst = min if name == "converged" else max
             self._details[name] = worst(value, self._details.get(name, value))
 
-    def _advance(self, begin: float, end: float, share: float) -> None:
-        if self._stopped:  # ends the tiles that are still running after an error or an interrupt
+    def _check_running(self) -> None:
+        if self._stopped:  # ends the threads that are still running after an error or an interrupt
             raise CancelledError
+
+    def _advance(self, begin: float, end: float, share: float) -> None:
+        self._check_running()
         done = begin + share * (end - begin)
         self._progress(min(done / self._frame_count, 1.0) if self._frame_count else 0.0)

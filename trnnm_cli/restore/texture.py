@@ -71,7 +71,7 @@ class Texturer:
         self._key: tuple[BufferedFrame, Array] | None = None
         """The frame that texture is carried from, and the flow to it. Warping the last one would blur."""
 
-    def textured(self, filled: BufferedFrame, gaps: Gaps, *, is_clip: bool) -> tuple[Frame, tuple[Mask, ...]]:
+    def textured(self, filled: BufferedFrame, gaps: Gaps, is_clip: bool) -> tuple[Frame, tuple[Mask, ...]]:
         """Returns a filled frame with texture, and for each plane the samples that got it, if any did."""
         colours = gaps.missing[0][..., : filled.frame[0].shape[2] - self._format.alpha]
         missing = over_channels(np.logical_and, colours)[..., 0]

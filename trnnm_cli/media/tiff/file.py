@@ -72,6 +72,7 @@ class Tiff(ImageFile):
                 raise Unsupported("a TIFF stack without a page for each picture")
             premultiplied = tiff.pages.first.extrasamples[-1:] == (EXTRASAMPLE.ASSOCALPHA,)
             self.grid = grid_of(tiff.pages.first)
+            self.is_scientific = tiff.pages.first.is_imagej or tiff.pages.first.is_ome
             self._gdal_metadata = tiff.pages.first.tags.valueof(GDAL_METADATA)
             is_plain = (
                 len(set(shapes)) == shapes[0][2] == 1 and len({one.dtype for one in self._codings}) == 1
