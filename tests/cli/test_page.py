@@ -295,8 +295,8 @@ def test_a_drawing_spares_other_frames_channels_and_the_border(visit, command, s
 def test_a_drawing_can_confine_a_search(visit, command, save_drawing):
     samples = np.random.default_rng(0).integers(98, 103, (48, 64), np.uint8)
     samples[10, 10] = samples[30, 50] = 255
-    samples[[20, 40]] = 0
-    command("inpaint", save(Path("a.png"), samples), "--mask", "rows:40", "--no-classes", *FAST, *PAGE)
+    samples[40] = 0  # The run finds this row, and must go on filling it.
+    command("inpaint", save(Path("a.png"), samples), "--no-classes", *FAST, *PAGE)
     tab = visit()
     tab.select_option("#use", "specks")
     drag(tab, samples.shape, "x", (5, 5), (15, 15))
@@ -307,10 +307,10 @@ def test_a_drawing_can_confine_a_search(visit, command, save_drawing):
     wanted[10, 10] = wanted[40] = True
     np.testing.assert_array_equal(abs(load("a.restored.png") - samples.astype(int)) > 9, wanted)
 
-    typed(visit(), "rows:20")  # Later marks count outside that area too.
+    typed(visit(), "box:50,30,1,1")  # Later marks count outside that area too.
     save_drawing()
     command(*arguments(tab))
-    wanted[20] = True
+    wanted[30, 50] = True
     np.testing.assert_array_equal(abs(load("a.restored.png") - samples.astype(int)) > 9, wanted)
 
 
@@ -432,11 +432,11 @@ def test_on_a_thinned_picture_what_is_pink_is_filled(visit, command, save_drawin
     monkeypatch.setattr(mask_preview, "Budget", lambda: recorder.Budget(side=32))
     size = (64, 61)
     samples = np.random.default_rng(0).integers(120, 136, size, np.uint8)
-    samples[20:22] = samples[33] = 0
+    samples[20:22] = samples[33:35] = 0
     command("mask", save(Path("a.png"), samples), "--mask", "rows:40-41,50", *PAGE)
     tab = visit()
     assert "Of every 2 rows" in tab.inner_text("#left-out")
-    assert readout(tab, size, 8, 32).endswith("y 33 known value 0")
+    assert [readout(tab, size, 8, y).split()[3::3] for y in (32, 35)] == [["33", "0"], ["34", "0"]]
     assert ("partly missing" in readout(tab, size, 8, 50)) == (mask_bytes > 10)
     drag(tab, size, "x", (10, 20), (15, 20))
     drag(tab, size, "x", (56, 60), (70, 70))

@@ -19,6 +19,8 @@ from trnnm_cli.pipeline.chunks import Chunk
 
 PROBES = 2048
 """About this many samples along a line decide how much it stands out."""
+REACHES = (1, 4)
+"""A line is compared with those this far away. The nearest alone cannot tell a double line from its rim."""
 
 
 def step_for(height: int, width: int, most_pixels: float, longest_side: int) -> int:
@@ -102,13 +104,15 @@ def _row_salience(plane: Array, missing: Mask) -> Array:
     sample = plane[:: height // PROBES + 1, :: plane.shape[1] // 64 + 1].astype(np.float64)
     finite = sample[np.isfinite(sample)]
     spread = (np.ptp(np.percentile(finite, [10, 90])) if finite.size else 0) or 1
-    salience = np.zeros(height)
+    salience, margin = np.zeros(height), max(REACHES)
+    mirrored = np.pad(np.arange(height), margin, mode="reflect")
     for block in row_blocks(plane):
         rows = np.arange(height)[block]
-        above, below = np.abs(rows - 1), height - 1 - np.abs(height - 2 - rows)  # mirrored at the edges
+        pairs = [(mirrored[rows + margin - reach], mirrored[rows + margin + reach]) for reach in REACHES]
         with np.errstate(all="ignore"):
             own = plane[rows].astype(np.float32)
-            jump = np.abs(2 * own - plane[above] - plane[below]).max(axis=2) / np.float32(2 * spread)
+            jumps = [np.abs(2 * own - plane[above] - plane[below]).max(axis=2) for above, below in pairs]
+            jump = np.mean(jumps, axis=0) / np.float32(2 * spread)
             # On a log scale, so that one bright star does not outweigh a whole line.
             jump = np.where(np.isfinite(own).all(axis=2), np.nan_to_num(np.log1p(jump), posinf=0), 1)
         salience[rows] = (jump + missing[rows]).mean(axis=1)

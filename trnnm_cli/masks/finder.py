@@ -128,21 +128,19 @@ class GapFinder:
     def _searched(self, spec: MaskSpec, stated: Iterator[_Stated]) -> Iterator[Finding]:
         from trnnm_cli.masks.detect.search import searched  # which loads Numba
 
+        # A search that is given to --within too is not limited, and what it fills need not be searched again.
+        filled = {one.text for one in self._options.marking if one.searches}
+        limits = [text for text in self._options.within if text not in filled]
+        within = () if spec.text in self._options.within else tuple(limits)
+        options = replace(self._options, mask=spec.text, within=within)
+
         def search(items: Iterator[_Stated]) -> Iterator[Finding]:
-            frames = ((_unmasked(item.frame), self._within(item)) for item in items)
-            return searched(frames, self._sample_format, replace(self._options, mask=spec.text))
+            frames = ((_unmasked(item.frame), _within(item, options.limiting)) for item in items)
+            return searched(frames, self._sample_format, options)
 
         for (frame, _), finding in alongside(stated, search):
             has_mask_band = spec.kind == "auto" and np.ma.is_masked(frame[0])
             yield self._find(spec, frame, 0) if has_mask_band else finding
-
-    def _within(self, stated: _Stated) -> Mask | None:
-        """Returns the (H, W) pixels that --within marks, unless it is absent or needs a search itself."""
-        limits = self._options.limiting
-        if not limits or any(spec.searches for spec in limits):
-            return None
-        pixels = any_channel(_union(stated.findings[spec].holes for spec in limits))
-        return np.broadcast_to(pixels[..., 0], stated.frame[0].shape[:2])
 
     def _findings(self, spec: MaskSpec, frames: Iterator[Frame]) -> Iterator[Finding]:
         invert = self._options.invert_mask and spec.flag == "--mask"
@@ -235,6 +233,14 @@ class GapFinder:
 
 
 _last_simulated_mask = lru_cache(1)(simulated_mask)  # All blocks of a picture cut theirs from one draw.
+
+
+def _within(stated: _Stated, limits: list[MaskSpec]) -> Mask | None:
+    """Returns the (H, W) pixels that --within marks, unless it is absent or needs a search itself."""
+    if not limits or any(spec.searches for spec in limits):
+        return None
+    pixels = any_channel(_union(stated.findings[spec].holes for spec in limits))
+    return np.broadcast_to(pixels[..., 0], stated.frame[0].shape[:2])
 
 
 def _with_transparent(gaps: Gaps, clear: Mask, frame: Frame) -> Gaps:

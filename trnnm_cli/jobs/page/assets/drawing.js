@@ -3,7 +3,7 @@
 /** The overlay's colours, as ABGR, by their names in the legend. */
 const LEGEND = {
   missing: 0xffc828ff,
-  "partly missing": 0xfff0c8ff,
+  "partly missing": 0xffff4696,
   textured: 0xff1e96ff,
   searched: 0xa04de1ff,
   "left alone": 0xa0ffb428,
