@@ -48,6 +48,7 @@ def show_summary(terminal: Terminal, report: Report, job: Job) -> None:
     show_fields(
         terminal,
         {
+            "axes": report.axes,
             "method": _method(report),
             "blend": _blend(report.details.get("weights") or {}),
             "found": what_was_found(report.found),

@@ -17,6 +17,7 @@ from trnnm_cli.errors import InputError, UsageError
 
 _USUAL = {2: "YX", 3: "YXC", 4: "TYXC"}
 _ORDER = "ZTYXC"
+_ROLES = {"Z": "levels", "T": "frames", "Y": "rows", "X": "columns", "C": "bands"}
 _NAMED = {  # S is a stack of slices, which serve as the frames unless there is a time axis.
     "T": r"t|.*time.*|dates?|days?|months?|years?|mjd|utc|tai|step",
     "S": r"n?z|frames?|slices?",
@@ -123,6 +124,21 @@ class Axes:
             if days is not None and len(days) == self._size_of("T") > 1:
                 return days if (np.diff(days) > 0).all() or (np.diff(days) < 0).all() else None
         return None
+
+    @property
+    def roles(self) -> str | None:
+        """Says how the axes were taken, unless they are the two of an array without labels."""
+        roles = _ROLES | ({"T": "time"} if self.has_time_axis else {})
+        names = [one.name for one in self.dimensions] or [""] * len(self.shape)
+        parts = zip(names, self.shape, self.letters, strict=True)
+        text = ", ".join(
+            f"{name} ({size}) as {roles[own]}" if name else f"{size} as {roles[own]}"
+            for name, size, own in parts
+        )
+        return text if any(names) or len(names) > 2 else None
+
+    def shape_of(self, key: tuple[slice, ...]) -> tuple[int, ...]:
+        return tuple(len(range(size)[span]) for size, span in zip(self.shape, key, strict=True))
 
     def _size_of(self, letters: str) -> int:
         return math.prod(size for own, size in zip(self.letters, self.shape, strict=True) if own in letters)

@@ -69,6 +69,15 @@ class SampleFormat:
     """The file says that its samples are labels."""
     premultiplied: bool = False
     """The colours are multiplied by alpha."""
+    packed_range: tuple[float, float] | None = None
+    """What still fits when xarray packs these decoded samples again."""
+
+    @property
+    def is_packed(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
+
+    def physical(self, samples: Array) -> Array:
+        return samples.astype(float) * self.scale + self.offset if self.is_packed else samples
 
     @property
     def needs_mask(self) -> bool:
@@ -87,11 +96,13 @@ class SampleFormat:
 
     def kept_valid(self, new: Array, old: Array) -> Array:
         """Moves the samples that differ from `old`, and would read as no data, to the nearest valid value."""
-        if not self.needs_mask:
+        if not (self.needs_mask or self.packed_range):
             return new
         new, old = np.array(new), np.asarray(old)
         changed = (new != old) & (new == new)
         values = new[changed]
+        if (span := self.packed_range) and not ((old < span[0]) | (old > span[1])).any():
+            values = values.clip(*span)
         if self.valid_range:
             values = values.clip(*self.valid_range).astype(new.dtype)
         # All steps go one way, towards the middle of what is valid, so that they pass a run of codes.

@@ -12,6 +12,7 @@ from trnnm_cli.core.blocks import Area, partition
 from trnnm_cli.core.options import Progress
 from trnnm_cli.errors import InputError
 from trnnm_cli.jobs.array_masks import ArrayMasks, Detection, MaskArray
+from trnnm_cli.media.conventions import pictures_among
 from trnnm_cli.media.in_memory import ArrayAdapter
 from trnnm_cli.pipeline.chunks import Chunk, Part, Task
 from trnnm_cli.pipeline.run import Pipeline
@@ -103,9 +104,9 @@ def detect_in_array(array: Any, masks: ArrayMasks, axes: str | None) -> Detectio
 
 def variables_of(dataset: Any) -> dict[str, Any]:
     """Returns the pictures of an xarray Dataset by their names."""
-    variables = {
-        name: one for name, one in dataset.data_vars.items() if one.ndim > 1 and one.dtype.kind in "iuf"
-    }
+    names = [name for name, one in dataset.data_vars.items() if one.ndim > 1 and one.dtype.kind in "iuf"]
+    attributes = (one.attrs | one.encoding for one in dataset.variables.values())
+    variables = {name: dataset[name] for name in pictures_among(names, attributes)}
     if not variables:
         raise InputError("the Dataset has no variable of numbers with two or more dimensions; give a picture")
     return variables

@@ -41,6 +41,11 @@ class FileRun:
         self._mask_warnings: list[str] = []
         masks = open_masks(options, source, stack)
         self.truth = source if options.mask.simulated else open_reference(options, source, stack)
+        ours, theirs = source.sample_format.units, (self.truth or source).sample_format.units
+        if ours and theirs and ours.lower() != theirs.lower():
+            self._mask_warnings.append(
+                f"the reference is in {theirs} and the input in {ours}; the scores need one unit"
+            )
         self.blocks: list[Block] = []
         if isinstance(source, ImageFile) and source.uniform:
             pixel_bytes = source.channels * source.dtype.itemsize

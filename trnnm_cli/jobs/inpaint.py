@@ -86,6 +86,7 @@ def _report(
         height=run.source.height,
         width=run.source.width,
         frames=pipeline.log.frames,
+        axes=run.source.axis_roles,
         cuts=pipeline.cuts,
         found=pipeline.log.found,
         damage=pipeline.log.entries(),

@@ -87,36 +87,37 @@ class Options:
         return Limits(self.limit_scale)
 
     @property
-    def reference_file(self) -> Path | None:
-        return Path(self.reference) if self.reference else None
-
-    @property
     def mask_files(self) -> list[MaskSpec]:
         return [spec for spec in self.mask.specs if spec.kind == "file"]
 
     @property
     def side_inputs(self) -> list[Path]:
         """What is read besides the input."""
-        return [*(Path(spec.text) for spec in self.mask_files), *filter(None, [self.reference_file])]
+        texts = [*(spec.text for spec in self.mask_files), *filter(None, [self.reference])]
+        return [file_and_array(text)[0] for text in texts]
 
     def with_side_inputs(self, move: Callable[[Path], Path]) -> "Options":
+        def moved_file(text: str) -> Path:
+            path, name = file_and_array(text)
+            return Path(f"{move(path)}#{name}") if name else move(path)
+
         def moved(text: str) -> str:
-            return _mask_text(move(Path(text))) if MaskSpec(text).kind == "file" else text
+            return _mask_text(moved_file(text)) if MaskSpec(text).kind == "file" else text
 
         lists: dict[str, Any] = {
             name: tuple(map(moved, getattr(self.mask, name))) for name in ("add_mask", "protect", "within")
         }
         mask = replace(self.mask, mask=moved(self.mask.mask), **lists)
-        return replace(self, mask=mask, reference=self.reference and str(move(Path(self.reference))))
+        return replace(self, mask=mask, reference=self.reference and str(moved_file(self.reference)))
 
     def check_side_inputs(self) -> None:
         for spec in self.mask_files:
-            if identity(Path(spec.text)) is None:
+            if identity(file_and_array(spec.text)[0]) is None:
                 forms = ", ".join(form for form in FORMS if form != "FILE")
                 raise InputError(
                     f"there is no mask file {spec.text}; give {spec.flag} a file or one of {forms}"
                 )
-        if self.reference_file and identity(self.reference_file) is None:
+        if self.reference and identity(file_and_array(self.reference)[0]) is None:
             raise InputError(f"there is no reference file {self.reference}; check --reference")
 
     def on_threads(self, threads: int) -> "Options":
@@ -148,6 +149,12 @@ class Job:
     def report(self, **values: Any) -> Report:
         method, settings = self.options.method.method, self.options.keywords()
         return Report(input=streams.shown(self.input), method=method, settings=settings, **values)
+
+
+def file_and_array(text: str) -> tuple[Path, str | None]:
+    """Splits FILE#NAME, unless a file has that whole name."""
+    file, _, name = text.rpartition("#")
+    return (Path(file), name) if file and name and identity(Path(text)) is None else (Path(text), None)
 
 
 def _mask_text(mask: str | os.PathLike[str]) -> str:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from trnnm_cli.core.frames import Array, Frame
-from trnnm_cli.errors import InputError, OutputError
+from trnnm_cli.core.frames import Array, Frame, SampleFormat, is_nodata
+from trnnm_cli.errors import InputError, OutputError, UsageError
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.atomic import Draft, scratch_for, temporary_folder, writing
 from trnnm_cli.jobs.destinations import (
@@ -21,8 +21,9 @@ from trnnm_cli.jobs.destinations import (
     record_own_folder,
     stem_of,
 )
-from trnnm_cli.jobs.job import Options
+from trnnm_cli.jobs.job import Options, file_and_array
 from trnnm_cli.masks.mask_file import MaskFile
+from trnnm_cli.media.arrays import ArrayFile
 from trnnm_cli.media.files import check_output, default_extension, open_media, open_pipe, write_media
 from trnnm_cli.media.formats import (
     ARRAY_FORMATS,
@@ -70,12 +71,21 @@ def open_source(
 def open_masks(options: Options, source: Source, stack: ExitStack) -> dict[str, Source]:
     """By the text that names each."""
     return {
-        spec.text: _open_side_input(Path(spec.text), "mask", options, source, stack)
-        for spec in options.mask_files
+        spec.text: _open_side_input(spec.text, "mask", options, source, stack) for spec in options.mask_files
     }
 
 
 def as_mask_file(mask: Source, source: Source) -> MaskFile:
+    if (packed := mask.sample_format).offset or packed.scale < 0:  # Only the physical 0 means known.
+
+        def unpacked() -> Iterator[Frame]:
+            for (plane,) in mask.frames():
+                levels = np.ma.masked_where(
+                    is_nodata(plane, np.nan if packed.nodata is None else packed.nodata), plane.astype(float)
+                )
+                yield ((levels + round(packed.offset / packed.scale)) * packed.scale,)
+
+        return MaskFile(mask.name, unpacked, SampleFormat(), True, _placement(mask, source))
     if mask.format == "npy" and not mask.is_clip and _is_stack_of_masks(mask, source):
         _check_count(mask.name, mask.height, source)
 
@@ -87,6 +97,7 @@ def as_mask_file(mask: Source, source: Source) -> MaskFile:
         isinstance(source, ImageFile)
         and (pages := source.channel_pages)
         and mask.frame_count == len(pages) * len(pages[0])
+        and not getattr(mask, "channel_pages", None)
     ):
 
         def stacked() -> Iterator[Frame]:
@@ -115,9 +126,9 @@ def _placement(side: Source, source: Source) -> Array | None:
 
 
 def open_reference(options: Options, source: Source, stack: ExitStack) -> Source | None:
-    if options.reference_file is None:
+    if options.reference is None:
         return None
-    reference = _open_side_input(options.reference_file, "reference", options, source, stack)
+    reference = _open_side_input(options.reference, "reference", options, source, stack)
     check_size(
         reference.name, (reference.height, reference.width), source.name, (source.height, source.width)
     )
@@ -148,14 +159,21 @@ def count_error(name: str, count: int, input_name: str, input_count: int) -> Inp
     return InputError(f"{name} has {frames} but {input_name} has {input_count}; give one for each frame")
 
 
-def _open_side_input(path: Path, role: str, options: Options, source: Source, stack: ExitStack) -> Source:
+def _open_side_input(text: str, role: str, options: Options, source: Source, stack: ExitStack) -> Source:
+    path, name = file_and_array(text)
     unpaired = is_folder(path) and not source.is_clip and source.format != "sequence"
     if unpaired or identity(path) is None:
         raise InputError(
             f"{path if unpaired else path.parent} has no {role} for {source.name}; "
             f"add one named {stem_of(Path(source.name))}.png, or with another extension"
         )
-    return open_source(path, options.limits, stack, replace(options.selection, is_lenient=True))
+    selection = replace(options.selection, variable=name or options.selection.variable, is_lenient=True)
+    side = open_source(path, options.limits, stack, replace(selection, needs_variable=bool(name)))
+    if name and side.format not in set(ARRAY_FORMATS) - {"npy", "envi"}:
+        raise UsageError(f"{side.name} has no named arrays; leave out #{name}")
+    if isinstance(side, ArrayFile) and isinstance(source, ArrayFile):
+        side.align_to(source.axes)
+    return side
 
 
 def _is_stack_of_masks(mask: Source, source: Source) -> bool:

@@ -378,6 +378,8 @@ class PairedFolder:
 def _is_media_name(path: Path) -> bool:
     if not path.suffix or format_named(path.suffix) == "envi":  # Only a header tells .dat to be a cube.
         return envi_header(path) is not None and not is_sidecar(path)
+    if path.suffix.lower() == ".gz":
+        return format_named(Path(path.stem).suffix) == "fits"
     return bool(format_named(path.suffix)) or path.suffix.lower() in READ_ONLY_EXTENSIONS
 
 

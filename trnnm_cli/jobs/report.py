@@ -37,6 +37,7 @@ class Report:
     height: int | None = None
     width: int | None = None
     frames: int | None = None
+    axes: str | None = None
     cuts: list[int] | None = None
     method: str
     found: str | None = None

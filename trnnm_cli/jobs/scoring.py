@@ -18,12 +18,13 @@ CONVERTIBLE = ("grey", "rgb", "yuv", "cmyk", "lab")
 
 
 class Scorer:
-    """Compares on the files' own samples where their layouts agree, and otherwise in 8-bit RGB."""
+    """Compares on the files' physical values where their layouts agree, and otherwise in 8-bit RGB."""
 
     def __init__(self, run: FileRun) -> None:
         self._run, self._source, self._truth = run, run.source, run.truth or run.source
         self._comparison: Comparison | None = None
         self._in_rgb = False
+        self._is_packed = self._source.sample_format.is_packed or self._truth.sample_format.is_packed
 
     @property
     def scores(self) -> dict[str, float | None]:
@@ -37,7 +38,8 @@ class Scorer:
         check_size(self._truth.name, truth[0].shape[:2], self._source.name, restored[0].shape[:2])
         if self._comparison is None:
             self._in_rgb = self._needs_rgb(restored, truth)
-            span = (0, 255) if self._in_rgb else self._source.sample_format.value_range
+            span = None if self._is_packed else self._source.sample_format.value_range
+            span = (0, 255) if self._in_rgb else span
             self._comparison = Comparison(span or self._true_range())
         if self._in_rgb:
             unknown = any_channel(chunk.gaps.excluded[0]) | any_channel(self._unknown(truth[0]))
@@ -47,14 +49,16 @@ class Scorer:
             raise self._channel_error(restored, truth)
         for plane, true_plane, excluded in zip(restored, truth, chunk.gaps.excluded, strict=True):
             self._comparison.add(
-                plane, self._rescaled(np.asarray(true_plane)), excluded | self._unknown(true_plane)
+                self._source.sample_format.physical(plane),
+                self._rescaled(np.asarray(true_plane)),
+                excluded | self._unknown(true_plane),
             )
 
     def _true_range(self) -> tuple[float, float]:
         """Floating point has no fixed peak. This pass finds one that is the same for every frame."""
         low, high = math.inf, -math.inf
         for plane, *_ in self._run.truth_frames():
-            if (values := np.asarray(plane)[~self._unknown(plane)]).size:
+            if (values := self._truth.sample_format.physical(np.asarray(plane)[~self._unknown(plane)])).size:
                 low, high = min(low, float(values.min())), max(high, float(values.max()))
         return low, high
 
@@ -80,12 +84,13 @@ class Scorer:
         """Converts a picture of another depth to the input's units. A bare array has no depth to go by."""
         theirs, ours = self._truth.sample_format.value_range, self._source.sample_format.value_range
         if (
-            theirs is None
+            self._is_packed
+            or theirs is None
             or ours is None
             or theirs == ours
             or {self._truth.format, self._source.format} & {*ARRAY_FORMATS}
         ):
-            return truth
+            return self._truth.sample_format.physical(truth)
         return (truth - float(theirs[0])) * ((ours[1] - ours[0]) / (theirs[1] - theirs[0])) + ours[0]
 
 

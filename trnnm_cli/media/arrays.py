@@ -13,11 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from trnnm_cli.core.alignment import Alignment, alignment
 from trnnm_cli.core.axes import Axes, Dimension
 from trnnm_cli.core.blocks import Area
 from trnnm_cli.core.frames import Array
 from trnnm_cli.errors import InputError, UsageError
 from trnnm_cli.media.conventions import Attributes, array_format, described
+from trnnm_cli.media.gdal import Grid
 from trnnm_cli.media.palettes import differs
 from trnnm_cli.media.raster import Raster, Scratch
 from trnnm_cli.media.source import ImageFile, Written, reading
@@ -32,6 +34,7 @@ _LISTED = 8
 class ArrayFile(ImageFile):
     axes: Axes
     is_scientific = True
+    _alignment: Alignment | None = None
     may_round = False
     """Whether the file's compression filter may be lossy, so that written samples must be read back."""
 
@@ -55,16 +58,19 @@ class ArrayFile(ImageFile):
     def _choose(self, names: Sequence[str], likely: Sequence[str]) -> str:
         """Returns the name that --variable selects, or else the only name in `likely`."""
         wanted = self.selection.variable
-        asked = [name for name in names if wanted and wanted.strip("/") in (name, name.rpartition("/")[2])]
+        asked = [name for name in names if wanted and wanted.strip("/") == name]
+        asked = asked or [name for name in names if wanted == name.rpartition("/")[2]]
         asked = asked or [name for name in names if wanted and name.lower() == wanted.lower()]
-        choices = asked if asked or (wanted and not self.selection.is_lenient) else likely or names
+        is_strict = self.selection.needs_variable or not self.selection.is_lenient
+        choices = asked if asked or (wanted and is_strict) else likely or names
         if len(choices) == 1:
             return choices[0]
         if not names:
             raise InputError(f"{self.name} holds no array of numbers with two or more axes; give a picture")
         listed = ", ".join((choices or names)[:_LISTED]) + ", ..." * (len(choices or names) > _LISTED)
         cause = "has several arrays" if choices else f"has no array {wanted}"
-        raise UsageError(f"{self.name} {cause}; give --variable one of {listed}")
+        remedy = f"give {self.name}#NAME with" if self.selection.is_lenient else "give --variable"
+        raise UsageError(f"{self.name} {cause}; {remedy} one of {listed}")
 
     def _named_axes(self, dimensions: Sequence[Dimension], shape: tuple[int, ...]) -> Axes:
         if given := self._given_axes(shape):
@@ -87,6 +93,7 @@ class ArrayFile(ImageFile):
         count, height, width, channels = axes.clip_shape
         self.axes, self.has_time_axis = axes, axes.has_time_axis
         self.times, self.frames_per_run = axes.times, axes.frames_per_run
+        self.axis_roles, self.grid = axes.roles, self.grid or Grid.of_axes(axes)
         plain = replace(array_format(dtype, channels), has_separate_bands="C" in axes.letters[:-1])
         sample_format = described(plain, dtype, attributes or {})
         self.has_mask_band = sample_format.needs_mask
@@ -98,9 +105,36 @@ class ArrayFile(ImageFile):
         frame_bytes = self.height * self.width * self.channels * self.dtype.itemsize
         return self.axes.batches(max(1, BATCH_BYTES // frame_bytes))
 
+    def align_to(self, ours: Axes) -> None:
+        """Makes this mask or reference read as if it had the axes of the input, where their labels allow."""
+        found = alignment(self.axes, ours, self.name)
+        if not (found or self.axes.dimensions) and self.axes.shape == ours.shape and "YX" in ours.letters:
+            found = {axis: (axis, np.arange(size)) for axis, size in enumerate(ours.shape)}
+        letters = {ours.letters[axis] for axis in found or ()}
+        if found and letters >= {"Y", "X"}:
+            kept = letters | {"Z", "T"} if letters & {"Z", "T"} else letters
+            shape = tuple(
+                size if own in kept else 1 for own, size in zip(ours.letters, ours.shape, strict=True)
+            )
+            self._alignment, self._own_rank = found, len(self.axes.shape)
+            self.axes, self.grid = Axes(ours.letters, shape), None
+            count, height, width, channels = self.axes.clip_shape
+            colour = array_format(self.dtype, channels).colour
+            self._declare(
+                (height, width, channels), self.dtype.name, replace(self.sample_format, colour=colour), count
+            )
+
     def _read(self, array: Any, key: tuple[slice, ...]) -> Array:
         with reading(self.name):
-            return self.from_stored(np.asarray(array[key]))
+            if not self._alignment:
+                return self.from_stored(np.asarray(array[key]))
+            picks = {axis: indices[key[own]] for own, (axis, indices) in self._alignment.items()}
+            steps = [picks.get(axis, np.zeros(1, int)) for axis in range(self._own_rank)]
+            box = self.from_stored(np.asarray(array[tuple(slice(one.min(), one.max() + 1) for one in steps)]))
+        box = np.moveaxis(box[np.ix_(*(one - one.min() for one in steps))], list(picks), range(len(picks)))
+        shape = self.axes.shape_of(key)
+        sizes = [size if axis in self._alignment else 1 for axis, size in enumerate(shape)]
+        return np.broadcast_to(box.reshape(sizes), shape)
 
     def decode(self) -> Iterator[Array]:
         with self.opened(self.path) as array:
@@ -110,7 +144,7 @@ class ArrayFile(ImageFile):
     def rewrite(self, frames: Iterator[Array], path: Path) -> Written:
         with self._editing(path) as editor:
             for key in self._batches():
-                taken = list(islice(frames, editor.count(key)))
+                taken = list(islice(frames, Axes(self.axes.letters, self.axes.shape_of(key)).clip_shape[0]))
                 editor.store(key, taken[0][None] if len(taken) == 1 else np.stack(taken))
             next(frames, None)  # Lets the generators that feed `frames` run to their end.
         return Written(editor.lossy, editor.notes)
@@ -155,11 +189,6 @@ class _ArrayEditor(Raster):
     def write(self, frame: int, area: Area, samples: Array) -> None:
         self.store(self._axes.within(self._frames[frame], area), np.asarray(samples)[None])
 
-    def count(self, key: tuple[slice, ...]) -> int:
-        """Returns the number of frames that the index `key` selects."""
-        shape = tuple(len(range(size)[span]) for size, span in zip(self._axes.shape, key, strict=True))
-        return Axes(self._axes.letters, shape).clip_shape[0]
-
     def store(self, key: tuple[slice, ...], clip: Array) -> None:
         file = self._file
         old = file._read(self._old, key)
@@ -169,7 +198,7 @@ class _ArrayEditor(Raster):
         self._new[key] = file.to_stored(new)
         self.has_changed = True
         if file.may_round:
-            self.lossy |= bool((differs(file._read(self._new, key), old) & ~changed).any())
+            self.lossy |= bool((differs(file.from_stored(np.asarray(self._new[key])), old) & ~changed).any())
 
 
 def science_library(module: str, name: str) -> Any:

@@ -5,7 +5,7 @@ Every format and xarray describe their variables here. Other formats first give 
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from importlib import import_module
@@ -32,6 +32,8 @@ _STANDARD_NAMES = {
     "C": r".*(wavelength|wavenumber|frequency)|sensor_band_identifier",
 }
 _UNITS = {"T": r"\w+ since .*", "Y": r"degrees?_?n(orth)?", "X": r"degrees?_?e(ast)?", "Z": r"h?pa|[md]bar"}
+_REFERENCES = ("coordinates", "bounds", "climatology", "ancillary_variables", "cell_measures")
+_AUXILIARY = r"lat(itude)?|lon(gitude)?|.*_(bnds|bounds)"
 _DAYS = "days since 1970-01-01"
 
 
@@ -43,36 +45,77 @@ def array_format(dtype: np.dtype[Any], colours: int) -> SampleFormat:
 
 def described(plain: SampleFormat, dtype: np.dtype[Any], attributes: Attributes) -> SampleFormat:
     """Adds what the attributes say to the format of samples that have the type `dtype`."""
-    scale, offset = packing(attributes)
+    scale, offset = _packing(attributes)
     fills = (value for key in _FILL_KEYS for value in _as_samples(attributes.get(key), dtype))
     empty = list(dict.fromkeys(value for value in fills if not math.isnan(value)))
     units = _text(attributes, "units")
     names = " ".join(_text(attributes, key) for key in ("standard_name", "long_name", "name")).lower()
     turn = next((turn for words, turn in _FULL_TURNS.items() if re.fullmatch(words, units.lower())), None)
+    # A measured quantity may list flags too, for its special values.
+    limits, flags = _valid_range(attributes, dtype), _as_samples(attributes.get("flag_values"), dtype)
+    is_measured = units not in ("", "1") or scale != 1 or (limits and flags and min(flags) > limits[1])
     return replace(
         plain,
         nodata=next(iter(empty), plain.nodata),
         other_nodata=tuple(empty[1:]),
-        valid_range=valid_range(attributes, dtype),
+        valid_range=limits,
         scale=scale,
         offset=offset,
         units=units or None,
         period=turn / abs(scale) if turn and re.search(_WRAPPING, names) else None,
-        # A measured quantity may list a few flags too, for its special values.
-        declares_classes=any(key in attributes for key in _CLASS_KEYS) and units in ("", "1") and scale == 1,
+        declares_classes=any(key in attributes for key in _CLASS_KEYS) and not is_measured,
     )
 
 
-def packing(attributes: Attributes) -> tuple[float, float]:
+def described_as_decoded(
+    plain: SampleFormat, dtype: np.dtype[Any], attributes: Attributes, encoding: Attributes
+) -> SampleFormat:
+    """Describes samples that xarray may have unpacked. It leaves the valid range in stored units."""
+    stored = np.dtype(encoding.get("dtype", dtype))
+    stored = np.dtype(f"u{stored.itemsize}") if str(encoding.get("_Unsigned")).lower() == "true" else stored
+    packed = described(array_format(stored, 1), stored, {**encoding, **attributes})
+    sample_format = described(plain, dtype, attributes)
+    if dtype.kind != "f" or sample_format.is_packed:
+        return sample_format
+    if "dtype" not in encoding and any(
+        _numbers(attributes.get(key)).dtype.char in "bBhHiI" for key in _LIMIT_KEYS
+    ):
+        return replace(
+            sample_format, valid_range=None
+        )  # Arithmetic has dropped the packing that it refers to.
+
+    def unpacked(low: float, high: float) -> tuple[float, float]:
+        slack = 0.25 * (stored.kind != "f")  # for the rounding of the unpacked samples
+        ends = packed.physical(np.array([low - slack, high + slack]))
+        return float(ends.min()), float(ends.max())
+
+    if span := packed.value_range:  # Fill values usually lie at an end of the type's range.
+        fills = [one for one in (packed.nodata, *packed.other_nodata) if one is not None]
+        low = max((one + 1 for one in fills if one < span[0] + 3), default=span[0])
+        span = unpacked(low, min((one - 1 for one in fills if one > span[1] - 3), default=span[1]))
+    limits = packed.valid_range and unpacked(*packed.valid_range)
+    return replace(
+        sample_format, valid_range=limits, packed_range=span, declares_classes=packed.declares_classes
+    )
+
+
+def pictures_among(names: Iterable[str], attributes: Iterable[Attributes]) -> list[str]:
+    """Leaves out the coordinates, their bounds, and what the `attributes` of any variable call auxiliary."""
+    named = {word for one in attributes for key in _REFERENCES for word in _text(one, key).split()}
+    own = {name: str(name).rpartition("/")[2] for name in names}
+    return [name for name, word in own.items() if word not in named and not re.fullmatch(_AUXILIARY, word)]
+
+
+def _packing(attributes: Attributes) -> tuple[float, float]:
     """Returns the scale and the offset that turn stored values into physical ones."""
     scale, offset = (_numbers(attributes.get(key)) for key in ("scale_factor", "add_offset"))
     return float(next(iter(scale), 1)) or 1.0, float(next(iter(offset), 0))
 
 
-def valid_range(attributes: Attributes, dtype: np.dtype[Any]) -> tuple[float, float] | None:
+def _valid_range(attributes: Attributes, dtype: np.dtype[Any]) -> tuple[float, float] | None:
     """Returns the limits in stored units. Limits of packed integers that are floats are physical values."""
     both, least, most = (_numbers(attributes.get(key)) for key in _LIMIT_KEYS)
-    limits, (scale, offset) = [-math.inf, math.inf], packing(attributes)
+    limits, (scale, offset) = [-math.inf, math.inf], _packing(attributes)
     for side, limit in enumerate((both[:1], both[1:]) if len(both) == 2 else (least[:1], most[:1])):
         if limit.size and limit.dtype.kind == "f" and dtype.kind != "f" and (scale, offset) != (1, 0):
             limits[side ^ (scale < 0)] = float(np.rint((float(limit[0]) - offset) / scale))
@@ -110,9 +153,7 @@ def _days(values: Array, attributes: Attributes) -> Array | None:
 
 def _text(attributes: Attributes, key: str) -> str:
     value = attributes.get(key)
-    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip() * (
-        value is not None
-    )
+    return "" if value is None else str(value).strip()
 
 
 def _numbers(value: Any) -> Array:

@@ -5,8 +5,8 @@ import io
 import re
 import shutil
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from trnnm_cli.core.axes import Dimension
 from trnnm_cli.core.frames import Array, is_nodata
-from trnnm_cli.media.arrays import ArrayFile, science_library, stack_frames
+from trnnm_cli.media.arrays import BATCH_BYTES, ArrayFile, science_library, stack_frames
 from trnnm_cli.media.metadata import Metadata
 from trnnm_cli.media.raster import MappedArray
 from trnnm_cli.media.source import Content, Written
@@ -22,7 +22,7 @@ from trnnm_cli.media.source import Content, Written
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _ANCILLARY = ("VAR", "ERR", "DQ", "MASK", "UNCERT", "WHT", "WEIGHT", "IVAR", "FLAGS")
 _AXIS_TYPES = {"T": "TIME", "C": "BAND"}
-_BLOCK = 2880
+_BLOCK, _CARD = 2880, 80
 
 
 class Fits(ArrayFile):
@@ -32,6 +32,7 @@ class Fits(ArrayFile):
         self._fits = science_library("astropy.io.fits", self.name)
         with self.path.open("rb") as file:
             self._is_zipped = file.read(2) == b"\x1f\x8b"
+        self._check_counts()
         with self._hdus(self.path) as hdus:
             names = [hdu.name or str(index) for index, hdu in enumerate(hdus)]
             names = [
@@ -78,6 +79,17 @@ class Fits(ArrayFile):
         with self.opened(self.path):
             pass
 
+    def _check_counts(self) -> None:
+        """Refuses a header with an absurd number of axes or columns, which astropy would count through."""
+        with (gzip.open if self._is_zipped else open)(self.path, "rb") as file, suppress(EOFError, OSError):
+            while file.read(8) in (b"SIMPLE  ", b"XTENSION"):
+                file.seek(-8, io.SEEK_CUR)
+                header = self._fits.Header.fromfile(file)
+                for key in ("NAXIS", "ZNAXIS", "TFIELDS"):
+                    if not 0 <= header.get(key, 0) <= 999:
+                        raise ValueError(f"{key} is {header[key]}, and FITS allows 0 to 999")
+                file.seek(max(header.data_size_padded, 0), io.SEEK_CUR)
+
     def read_metadata(self) -> Metadata:
         return Metadata(others=("the headers and other extensions", *["BSCALE and BZERO"] * self._is_scaled))
 
@@ -114,15 +126,25 @@ class Fits(ArrayFile):
     def finish(self, path: Path) -> tuple[str, ...]:
         """Stores the new tiles of a compressed image, and recomputes the header's checksums."""
         notes = self._replace_tiles(path) if self._is_tiled else ()
-        with self._hdus(path, disable_image_compression=True) as raw, path.open("r+b") as file:
-            hdu = raw[self._index]
-            if "DATASUM" in hdu.header:
-                hdu.add_datasum()
-            if "CHECKSUM" in hdu.header:
-                hdu.add_checksum(override_datasum="DATASUM" not in hdu.header)
-            if "DATASUM" in hdu.header or "CHECKSUM" in hdu.header:
-                file.seek(raw.fileinfo(self._index)["hdrLoc"])
-                file.write(hdu.header.tostring().encode("ascii"))
+        with self._hdus(path, disable_image_compression=True) as raw:
+            start, data, size = (raw[self._index].fileinfo()[key] for key in ("hdrLoc", "datLoc", "datSpan"))
+        with path.open("r+b") as file:
+            file.seek(start)
+            cards = [file.read(_CARD) for _ in range(start, data, _CARD)]
+            places = {card[:9]: place for place, card in enumerate(cards)}
+            if not places.keys() & {b"DATASUM =", b"CHECKSUM="}:
+                return notes
+            total = _word_sum(
+                file.read(min(BATCH_BYTES, size - done)) for done in range(0, size, BATCH_BYTES)
+            )
+            if place := places.get(b"DATASUM ="):
+                cards[place] = f"DATASUM = '{total}'".encode().ljust(_CARD)
+            if place := places.get(b"CHECKSUM="):
+                cards[place] = b"CHECKSUM= '0000000000000000'".ljust(_CARD)
+                text = _checksum_text(_word_sum([*cards, total.to_bytes(4)]))
+                cards[place] = cards[place].replace(b"0" * 16, text)
+            file.seek(start)
+            file.writelines(cards)
         return notes
 
     def _replace_tiles(self, path: Path) -> tuple[str, ...]:
@@ -139,6 +161,8 @@ class Fits(ArrayFile):
                 quantize_level=0,
             )
             new.header = old.header.copy()
+            for key in ("CHECKSUM", "DATASUM"):  # They are those of the picture before it was compressed.
+                new.header.remove(key, ignore_missing=True)
             was: str = old.compression_type
             alone = io.BytesIO()
             self._fits.HDUList([self._fits.PrimaryHDU(), new]).writeto(alone, "ignore", checksum=has_checksum)
@@ -149,6 +173,23 @@ class Fits(ArrayFile):
         return (f"The tiles' {was} compression became GZIP_2, which keeps the samples exact.",) * (
             is_lossy and was != "GZIP_2"
         )
+
+
+def _word_sum(parts: Iterable[bytes]) -> int:
+    """Adds up 32-bit words in ones' complement. astropy would tidy the header's cards to do so."""
+    total = sum(int(np.frombuffer(part + bytes(-len(part) % 4), ">u4").sum(dtype="u8")) for part in parts)
+    return total and (total - 1) % (2**32 - 1) + 1
+
+
+def _checksum_text(total: int) -> bytes:
+    """Encodes the complement of a sum in 16 letters and digits, as in appendix J of the FITS standard."""
+    pairs: list[int] = []
+    for byte in (total ^ 2**32 - 1).to_bytes(4):
+        for pair in (bytes([48 + byte // 4 + rest, 48 + byte // 4]) for rest in (byte % 4, 0)):
+            while not pair.isalnum():
+                pair = bytes([pair[0] + 1, pair[1] - 1])
+            pairs += pair
+    return bytes(np.roll(np.reshape(pairs, (4, 4)).T.ravel(), 1).tolist())
 
 
 def _dimensions(header: Any, count: int) -> list[Dimension]:

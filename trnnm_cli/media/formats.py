@@ -249,8 +249,10 @@ class Selection:
     axes: str | None = option(
         FILES,
         "LETTERS",
-        "The array's axes in order, from T (frames), Y, X and C, such as TYX.",
+        "The array's axes in order, from T (time), Z (levels), Y, X and C, such as TYX.",
         absent="by the file",
     )
     is_lenient: bool = False
     """Whether a selection that does not fit the file is ignored, as it is for a mask or a reference."""
+    needs_variable: bool = False
+    """The variable came as FILE#NAME, so it is never ignored."""

@@ -13,12 +13,14 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from trnnm_cli.core.axes import Axes
 from trnnm_cli.core.frames import Array, Mask, is_nodata
 from trnnm_cli.media.colour import range_of
 from trnnm_cli.media.formats import sidecars_of
 
 _NUMBER = re.compile(r"\s*[-+]?(1\.#INF|1\.#[QS]NAN|1\.#IND|inf|nan|(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)", re.I)
 _SAME_PLACE = 0.01  # pixels
+_CF_NAMES = {"Scale": "scale_factor", "Offset": "add_offset", "UnitType": "units", "Description": "long_name"}
 _PER_DATASET, _PER_BAND = 2, 0  # GDAL's flags for a mask
 
 
@@ -43,6 +45,20 @@ class Grid:
     transform: Array
     """The 2×3 affine matrix from a pixel corner's (x, y, 1) to map coordinates."""
     epsg: int | None = None
+
+    @classmethod
+    def of_axes(cls, axes: Axes) -> "Grid | None":
+        """Returns the grid of an array whose rows and columns have evenly spaced coordinates."""
+        by_letter, transform = dict(zip(axes.letters, axes.dimensions, strict=False)), np.zeros((2, 3))
+        for row, letter in enumerate("XY"):
+            centres = by_letter[letter].coordinates if by_letter else None
+            if centres is None or centres.dtype.kind not in "iuf" or len(centres) < 2:
+                return None
+            step = (steps := np.diff(centres.astype(float))).mean()
+            if not step or not np.allclose(steps, step, _SAME_PLACE, 0):
+                return None
+            transform[row, [row, 2]] = step, centres[0] - step / 2
+        return cls(transform)
 
     def pixels_of(self, other: "Grid") -> Array:
         """Returns the 2×3 affine matrix from the pixel coordinates of `other` to this grid's."""
@@ -84,6 +100,17 @@ class Sidecars:
         return (
             self._pam.findtext("Metadata/MDI[@key='NODATA_VALUES']") or (match[1] if match else "")
         ).split()
+
+    def attributes(self, embedded: str | None) -> dict[str, Any]:
+        """Returns the scale, offset, units and name that all bands share, by CF's names for them."""
+        attributes: dict[str, Any] = {}
+        for tag, key in _CF_NAMES.items():
+            texts = {one.text or "" for one in self._pam.findall(f"PAMRasterBand/{tag}")}
+            texts = texts or set(re.findall(f'role="{tag.lower()}"[^>]*>([^<]*)', embedded or ""))
+            if len(texts) == 1:
+                text = texts.pop()
+                attributes[key] = read_nodata(text, np.dtype(float)) if tag in ("Scale", "Offset") else text
+        return attributes
 
     def grid(self, embedded: Grid | None) -> Grid | None:
         """Returns the grid from the .aux.xml, or else the raster's own, or else the world file's."""

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from trnnm_cli.core.alignment import alignment
 from trnnm_cli.core.axes import Axes, likelier_axes
 from trnnm_cli.core.blocks import Area
 from trnnm_cli.core.frames import Array, Frame, Mask, SampleFormat
 from trnnm_cli.errors import InputError
-from trnnm_cli.media.conventions import array_format, described, dimension, packing, valid_range
+from trnnm_cli.media.conventions import array_format, described_as_decoded, dimension
 from trnnm_cli.media.palettes import Palette
 
 
@@ -91,19 +92,9 @@ class ArrayAdapter:
 def sample_format_of(given: Any, dtype: np.dtype[Any], colours: int) -> SampleFormat:
     """Describes an array's samples. A DataArray may be as it was stored, or decoded by xarray."""
     attributes = {**getattr(given, "attrs", {}), "name": getattr(given, "name", None)}
-    sample_format = described(array_format(dtype, colours), dtype, attributes)
-    encoding = getattr(given, "encoding", {})
-    scale, offset = packing(encoding)
-    if (scale, offset) == (1, 0) and "_Unsigned" not in encoding:
-        return sample_format
-    # xarray unpacks the samples, but leaves the valid range in stored units.
-    stored = np.dtype(encoding.get("dtype", dtype))
-    stored = np.dtype(f"u{stored.itemsize}") if encoding.get("_Unsigned") == "true" else stored
-    if limits := valid_range(attributes | encoding, stored):
-        slack = 0.25 * (stored.kind != "f")  # for the rounding of the unpacked samples
-        low, high = sorted(limit * scale + offset for limit in (limits[0] - slack, limits[1] + slack))
-        limits = low, high
-    return replace(sample_format, valid_range=limits, declares_classes=False)
+    return described_as_decoded(
+        array_format(dtype, colours), dtype, attributes, getattr(given, "encoding", {})
+    )
 
 
 def numbers(array: Any) -> Array:
@@ -117,8 +108,6 @@ def numbers(array: Any) -> Array:
 
 def axes_of(given: Any, shape: tuple[int, ...], letters: str | Axes | None) -> tuple[Axes, tuple[str, ...]]:
     """Returns the array's axes, and a warning if they had to be guessed."""
-    if isinstance(letters, Axes):
-        return Axes(letters.letters, shape), ()
     names = getattr(given, "dims", ())
     coordinates = [given[name] if name in given.coords else None for name in names]
     dimensions = [
@@ -126,7 +115,8 @@ def axes_of(given: Any, shape: tuple[int, ...], letters: str | Axes | None) -> t
         for name, one in zip(names, coordinates, strict=True)
     ]
     if letters:
-        return replace(Axes.given(letters, shape), dimensions=(*dimensions,)), ()
+        axes = Axes(letters.letters, shape) if isinstance(letters, Axes) else Axes.given(letters, shape)
+        return replace(axes, dimensions=(*dimensions,)), ()
     if len(shape) < 2 or all(str(name).startswith("dim_") for name in names):
         return Axes.usual(shape, "the array"), ()
     axes, is_settled = Axes.named(dimensions, shape)
@@ -137,6 +127,16 @@ def axes_of(given: Any, shape: tuple[int, ...], letters: str | Axes | None) -> t
 
 def aligned_mask(missing: Any, given: Any, axes: Axes) -> Any:
     """Broadcasts a mask to the array's shape, though it may keep one channel. A lazy mask stays lazy."""
+    if hasattr(missing, "dims") and hasattr(given, "dims"):
+        missing = missing.squeeze(drop=True)
+        theirs = axes_of(missing, missing.shape, None if missing.ndim > 1 else Axes("T" * missing.ndim, ()))[
+            0
+        ]
+        found = alignment(theirs, axes, "the mask") or {}
+        missing = missing.isel({missing.dims[axis]: indices for axis, indices in found.values()})
+        missing = missing.drop_vars(missing.coords).rename(
+            {missing.dims[axis]: given.dims[own] for own, (axis, _) in found.items()}
+        )
     if hasattr(missing, "dims") and set(missing.dims) <= set(getattr(given, "dims", ())):
         absent = [name for name in given.dims if name not in missing.dims]
         missing = missing.expand_dims(absent).transpose(*given.dims)

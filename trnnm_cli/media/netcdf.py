@@ -3,8 +3,9 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +13,13 @@ import numpy as np
 
 from trnnm_cli.core.axes import Dimension
 from trnnm_cli.core.frames import Array
+from trnnm_cli.errors import InputError
 from trnnm_cli.media.arrays import ArrayFile, science_library, stack_frames
-from trnnm_cli.media.conventions import dimension
+from trnnm_cli.media.conventions import dimension, pictures_among
 from trnnm_cli.media.metadata import Metadata
 from trnnm_cli.media.source import Content, Written
 
 _DIMENSIONS = {"T": "time", "C": "band", "Y": "y", "X": "x"}
-_REFERENCES = ("coordinates", "bounds", "ancillary_variables")
-_COORDINATES = ("lat", "lon", "latitude", "longitude")
 
 
 @dataclass(frozen=True)
@@ -45,27 +45,43 @@ class _Dataset(ArrayFile):
     def read_header(self) -> None:
         variables = self.variables()
         names = [name for name, one in variables.items() if one.dtype.kind in "biuf" and len(one.shape) > 1]
-        texts = (str(one.attributes.get(key, "")) for one in variables.values() for key in _REFERENCES)
-        auxiliary = {*_COORDINATES, *" ".join(texts).split()}
         self._variable = self._choose(
-            names, [name for name in names if name.rpartition("/")[2] not in auxiliary]
+            names, pictures_among(names, (one.attributes for one in variables.values()))
         )
         variable = variables[self._variable]
         attributes, self._stored = variable.attributes, variable.dtype
         is_unsigned = self._stored.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
         self.dtype = np.dtype(f"u{self._stored.itemsize}" if is_unsigned else self._stored.name)
-        self._is_packed = bool(attributes.keys() & {"scale_factor", "add_offset"})
         with self.opened(self.path) as array:
+            self._check_filters(array)
             axes = self._named_axes(list(self.dimensions(array)), variable.shape)
         self._declare_array(axes, self.dtype, {**attributes, "name": self._variable})
         size = self.height * self.width * self.channels * self.dtype.itemsize
         self.limits.check_expansion(self.name, size, self.path.stat().st_size)
 
+    def _check_filters(self, array: Any) -> None:
+        """Tells a compression filter that is not installed from a corrupt file, if a sample is unreadable."""
+        try:
+            array[(slice(0, 1),) * array.ndim]
+        except (OSError, RuntimeError) as error:
+            with _hdf5(self.path, "r", self.name) as file:
+                plan, is_there = (
+                    file[self._variable].id.get_create_plist(),
+                    import_module("h5py.h5z").filter_avail,
+                )
+                filters = [plan.get_filter(index)[0] for index in range(plan.get_nfilters())]
+            if lacking := [number for number in filters if not is_there(number)]:
+                raise InputError(
+                    f"{self.name} needs HDF5 filter {lacking[0]}, which is not installed; "
+                    "install it (hdf5plugin has most) and point HDF5_PLUGIN_PATH at it"
+                ) from error
+            raise
+
     def to_stored(self, samples: Array) -> Array:
         return samples.astype(self._stored, copy=False)
 
     def read_metadata(self) -> Metadata:
-        packing = ["scale_factor and add_offset"] * self._is_packed
+        packing = ["scale_factor and add_offset"] * self.sample_format.is_packed
         return Metadata(others=("the attributes, coordinates and other variables", *packing))
 
 
@@ -88,7 +104,7 @@ class Netcdf(_Dataset):
         with _netcdf(self.path, "r", self.name) as dataset:
             variables, model = dict(walk(dataset)), dataset.data_model
         if model.startswith("NETCDF3"):
-            _check_classic(self.path, model, variables)
+            _check_classic(self.path, self.name, variables)
         return variables
 
     def dimensions(self, array: Any) -> Iterator[Dimension]:
@@ -101,9 +117,16 @@ class Netcdf(_Dataset):
 
     @contextmanager
     def opened(self, path: Path, *, writable: bool = False) -> Iterator[Any]:
-        with _netcdf(path, "r+" if writable else "r", self.name) as dataset:
-            variable = dataset[self._variable]
-            variable.set_auto_maskandscale(False)
+        with _explained(path, writable), ExitStack() as stack:
+            try:
+                variable = stack.enter_context(_netcdf(path, "r+" if writable else "r", self.name))[
+                    self._variable
+                ]
+                variable.set_auto_maskandscale(False)
+            except OSError:  # The library does not write to every HDF5 file that it reads.
+                if not writable:
+                    raise
+                variable = stack.enter_context(_hdf5(path, "r+", self.name))[self._variable]
             yield variable
 
 
@@ -118,21 +141,25 @@ class Hdf5(_Dataset):
             if isinstance(one, h5py.Dataset) and one.shape and not (one.is_virtual or one.external):
                 variables[name] = _Variable(one.shape, one.dtype, _attributes(one))
 
-        with h5py.File(self.path, "r", locking=False) as file:
-            file.visititems(visit)
+        with _hdf5(self.path, "r", self.name) as file:
+            file.visititems(visit)  # It comes to each array by only one of its paths.
+            if (path := (self.selection.variable or "").strip("/")) and getattr(
+                file.get(path), "file", None
+            ) == file:
+                visit(path, file[path])
         return variables
 
     def dimensions(self, array: Any) -> Iterator[Dimension]:
         for axis, size in zip(array.dims, array.shape, strict=True):
-            name, scale = next(iter(axis.items()), ("", None))
-            if scale is None or scale.shape != (size,):
-                yield dimension(axis.label or name)
+            scale = next((one for one in axis.values() if one.shape == (size,)), None)
+            if scale is None:
+                yield dimension(axis.label)
             else:
-                yield dimension(axis.label or name, scale[:], _attributes(scale))
+                yield dimension(axis.label or scale.name.rpartition("/")[2], scale[:], _attributes(scale))
 
     @contextmanager
     def opened(self, path: Path, *, writable: bool = False) -> Iterator[Any]:
-        with science_library("h5py", self.name).File(path, "r+" if writable else "r", locking=False) as file:
+        with _explained(path, writable), _hdf5(path, "r+" if writable else "r", self.name) as file:
             yield file[self._variable]
 
 
@@ -151,17 +178,40 @@ def _netcdf(path: Path, mode: str, name: str) -> Any:
     return science_library("netCDF4", name).Dataset(path.absolute(), mode)
 
 
-def _check_classic(path: Path, model: str, variables: Mapping[str, _Variable]) -> None:
-    """Refuses a truncated file, which netCDF4 would pad with zeros. SciPy notices, but cannot read CDF-5."""
-    from scipy.io import netcdf_file
+def _hdf5(path: Path, mode: str, name: str) -> Any:
+    # With chunks in its cache that a full disk cannot take, h5py would crash on closing the file.
+    return science_library("h5py", name).File(
+        path, mode, locking=False, rdcc_nbytes=None if mode == "r" else 0
+    )
 
+
+@contextmanager
+def _explained(path: Path, is_written: bool = True) -> Iterator[None]:
+    """Finds out why a write failed, since the libraries do not pass on that the disk is full."""
+    try:
+        yield
+    except (RuntimeError, OSError) as error:
+        if not is_written or isinstance(error, BrokenPipeError):
+            raise
+        with path.open("ab") as file:
+            file.write(bytes(1 << 22))
+        raise OSError(str(error)) from error
+
+
+def _check_classic(path: Path, name: str, variables: Mapping[str, _Variable]) -> None:
+    """Refuses a truncated file. The library pads one with zeros, unless it is given as memory."""
     if sum(math.prod(one.shape) * one.dtype.itemsize for one in variables.values()) > path.stat().st_size:
         raise ValueError("the file ends early")
-    if model != "NETCDF3_64BIT_DATA":
-        try:
-            netcdf_file(path, mmap=True).close()
-        except ValueError:
-            raise ValueError("the file ends early") from None
+    try:  # In memory, it may also refuse a sound file that is little more than a header.
+        with (
+            suppress(PermissionError),
+            science_library("netCDF4", name).Dataset("copy", memory=np.memmap(path, mode="r")) as dataset,
+        ):
+            dataset.set_auto_maskandscale(False)
+            for variable in dataset.variables.values():
+                variable[(slice(-1, None),) * variable.ndim]
+    except RuntimeError:
+        raise ValueError("the file ends early") from None
 
 
 def write(content: Content, frames: Iterator[Array], path: Path) -> Written:
@@ -169,7 +219,7 @@ def write(content: Content, frames: Iterator[Array], path: Path) -> Written:
     data, letters = stack_frames(frames, is_clip=content.is_clip)
     dimensions = [_DIMENSIONS[letter] for letter in letters]
     nodata = content.sample_format.nodata
-    with _netcdf(path, "w", "NetCDF") as dataset:
+    with _explained(path), _netcdf(path, "w", "NetCDF") as dataset:
         for name, size in zip(dimensions, data.shape, strict=True):
             dataset.createDimension(name, size)
         variable = dataset.createVariable(

@@ -15,6 +15,7 @@ import numpy as np
 from trnnm_cli.core.frames import Array, Frame, Mask, SampleFormat
 from trnnm_cli.errors import InputError, TrnnmError
 from trnnm_cli.media.colour import measured_range, natural_range, to_rgb8
+from trnnm_cli.media.conventions import described
 from trnnm_cli.media.formats import FORMATS, Limits, Selection
 from trnnm_cli.media.gdal import Grid, Sidecars, declared_invalid
 from trnnm_cli.media.metadata import Metadata, to_upright, upright_size
@@ -58,7 +59,8 @@ class Source(ABC):
     warnings: tuple[str, ...] = ()
     """What was wrong with it, once its frames have been read."""
     has_time_axis = False
-    """As in `Axes`, like `times` and `frames_per_run`."""
+    """As in `Axes`, like `times`, `frames_per_run` and the roles."""
+    axis_roles: str | None = None
     times: Array | None = None
     frames_per_run: int | None = None
     pipe: Pipe | None = None
@@ -244,6 +246,8 @@ class ImageFile(Source):
         self.has_mask_band |= "mask" in self.sidecars.files
         has_classes = self.sample_format.has_colour_table or self.sidecars.has_classes
         self.sample_format = replace(self.sample_format, nodata=nodata, has_colour_table=has_classes)
+        if attributes := self.sidecars.attributes(self._gdal_metadata):
+            self.sample_format = described(self.sample_format, self.dtype, attributes)
 
     def _invalid(self, stored: Array, index: int) -> Mask:
         """What the file's mask band marks in a frame from `decode`."""

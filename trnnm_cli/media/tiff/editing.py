@@ -284,6 +284,10 @@ def _encode(page: TiffPage, codes: Array) -> bytes:
 def _lerc(page: TiffPage, codes: Array) -> bytes:
     """Encodes with LERC losslessly, whatever error the old strips or tiles allowed."""
     version, outer = page.tags.valueof(50674, (4, 0))[:2]
-    valid = ~np.isnan(codes).all(axis=2) if codes.dtype.kind == "f" else None
-    compression: Any = (None, "deflate", "zstd")[outer]
-    return bytes(imagecodecs.lerc_encode(codes, 0, masks=valid, version=version, compression=compression))
+    valid = ~np.isnan(np.moveaxis(codes, 2, 0))
+    planar = bool((valid != valid[0]).any())  # Only so can each band have a mask of its own.
+    codes, valid = (np.moveaxis(codes, 2, 0).copy(), valid.copy()) if planar else (codes, valid[0].copy())
+    options: Any = {"version": version, "compression": (None, "deflate", "zstd")[outer], "planar": planar}
+    return bytes(
+        imagecodecs.lerc_encode(codes, 0, masks=valid if codes.dtype.kind == "f" else None, **options)
+    )

@@ -30,6 +30,7 @@ from trnnm_cli.media.tiff.pages import (
     opened,
     page_groups,
     read_codes,
+    stack_axes,
 )
 from trnnm_cli.media.tiff.repair import STALE_THUMBNAIL, TiffRaster, store, validated
 
@@ -77,21 +78,28 @@ class Tiff(ImageFile):
             is_plain = (
                 len(set(shapes)) == shapes[0][2] == 1 and len({one.dtype for one in self._codings}) == 1
             )
-            self.channel_pages = channel_pages(tiff, len(shapes), self.selection) if is_plain else None
+            if axes := stack_axes(tiff, len(shapes), self.selection) if is_plain else None:
+                self.has_time_axis, self.frames_per_run = axes.has_time_axis, axes.frames_per_run
+                self.axis_roles = axes.roles
+            self.channel_pages = channel_pages(tiff, len(shapes), axes) if is_plain else None
         kinds = {(coding.dtype, coding.sample_format.value_range) for coding in self._codings}
         self.uniform = len(kinds) == len(set(shapes)) == 1
         sample_format = _common_format([coding.sample_format for coding in self._codings])
         sample_format = replace(sample_format, premultiplied=premultiplied)
         self._frame_pages = self.channel_pages or [[number] for number in range(len(shapes))]
         height, width, channels = shapes[0]
-        if self.channel_pages:
+        # On a map, GDAL takes alpha for the mask band, and beside a nodata value for an ordinary band.
+        self._alpha_is_mask = sample_format.alpha and self.sidecars.grid(self.grid) is not None
+        if self._alpha_is_mask and (
+            sample_format.nodata is not None or self.sidecars.nodata_by_band(np.dtype(float))
+        ):
+            self._alpha_is_mask, sample_format = False, replace(sample_format, colour="bands", alpha=False)
+        if self.channel_pages and len(self.channel_pages[0]) > 1:
             channels = len(self.channel_pages[0])
             sample_format = replace(sample_format, colour="bands", has_separate_bands=True)
         self._declare(
             (height, width, channels), self._codings[0].dtype.name, sample_format, len(self._frame_pages)
         )
-        # On a map, GDAL takes alpha for the mask band.
-        self._alpha_is_mask = sample_format.alpha and self.sidecars.grid(self.grid) is not None
         self.has_mask_band = masked or self._alpha_is_mask
 
     def _check(self, page: TiffPage) -> None:

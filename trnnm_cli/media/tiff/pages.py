@@ -2,6 +2,7 @@
 
 import math
 import mmap
+import re
 import struct
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -71,7 +72,28 @@ def page_groups(tiff: TiffFile) -> list[PageGroup]:
         else:
             groups.append(PageGroup(page))
         groups[-1].subfiles += [child.aspage() for child in page.pages or ()]
+    for page in chain.from_iterable((group.page, *group.subfiles) for group in groups):
+        _decode_as_gdal(page)
     return groups
+
+
+def _decode_as_gdal(page: TiffPage) -> None:
+    """Makes a tile that is left out decode as nodata, and what LERC has masked as NaN."""
+    if page.dtype is not None:
+        page.nodata = read_nodata(page.tags.valueof(NODATA_TAG), page.dtype) or 0
+    if page.compression == COMPRESSION.LERC and page.dtype is not None and page.dtype.kind == "f":
+        decode = page.decode
+
+        def with_nan(data: Any, index: int, **options: Any) -> Any:
+            segment, place, shape = decode(data, index, **options)
+            values, valid = imagecodecs.lerc_decode(data, masks=True) if data else (None, None)
+            if valid is not None:  # Bands that have a mask each are stored one after the other.
+                values = np.moveaxis(values, 0, 2) if valid.ndim == 3 else np.atleast_3d(values)
+                valid = np.moveaxis(valid, 0, 2) if valid.ndim == 3 else valid[..., None]
+                segment = np.where(valid, values, np.nan)[None]
+            return segment, place, shape
+
+        page.decode = with_nan
 
 
 def decodes_to_rgb(page: TiffPage) -> bool:
@@ -116,15 +138,27 @@ def grid_of(page: TiffPage) -> Grid | None:
     return Grid(transform, None if epsg == _USER_DEFINED else epsg)
 
 
-def channel_pages(tiff: TiffFile, count: int, selection: Selection) -> list[list[int]] | None:
-    """Returns each frame's page numbers, if ImageJ, OME or --axes says that each channel is a page."""
+def stack_axes(tiff: TiffFile, count: int, selection: Selection) -> Axes | None:
+    """Returns the axes of a stack of pages, if --axes, ImageJ or OME names them."""
+    if not (selection.axes or tiff.is_imagej or tiff.is_ome or tiff.is_shaped):
+        return None
+    is_one = len(tiff.series) == 1
+    shape = tiff.series[0].shape if is_one else (count, *tiff.pages.first.shape)
     if selection.axes and not selection.is_lenient:
-        shape = tiff.series[0].shape if len(tiff.series) == 1 else (count, *tiff.pages.first.shape)
-        axes = Axes.given(selection.axes.upper().replace("Z", "T"), shape)
+        axes = Axes.given(selection.axes, shape)
         if not axes.letters.endswith("YX") or math.prod(shape[:-2]) != count:
             raise UsageError("the pages of a TIFF are its pictures; end --axes in YX, or save it as .npy")
-        numbers = axes.to_clip(np.arange(count).reshape(*shape[:-2], 1, 1))
-        return numbers[:, 0, 0].tolist() if "C" in axes.letters else None
+        return axes
+    letters = tiff.series[0].axes
+    is_named = is_one and re.fullmatch("[TZC]+YX", letters) and math.prod(shape[:-2]) == count
+    return Axes.given(letters, shape) if is_named else None
+
+
+def channel_pages(tiff: TiffFile, count: int, axes: Axes | None) -> list[list[int]] | None:
+    """Returns each frame's page numbers, if a channel is a page or the frames are not in the pages' order."""
+    if axes:
+        numbers = axes.to_clip(np.arange(count).reshape(*axes.shape[:-2], 1, 1))[:, 0, 0]
+        return None if np.array_equal(numbers, np.arange(count)[:, None]) else numbers.tolist()
     if not (tiff.is_imagej or tiff.is_ome or tiff.is_shaped):
         return None
     frames: list[list[int]] = []
