@@ -52,12 +52,12 @@ class _Dataset(ArrayFile):
         attributes, self._stored = variable.attributes, variable.dtype
         is_unsigned = self._stored.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
         self.dtype = np.dtype(f"u{self._stored.itemsize}" if is_unsigned else self._stored.name)
+        size = math.prod(variable.shape) * self.dtype.itemsize
+        self.limits.check_expansion(self.name, size, self.path.stat().st_size)
         with self.opened(self.path) as array:
             self._check_filters(array)
             axes = self._named_axes(list(self.dimensions(array)), variable.shape)
         self._declare_array(axes, self.dtype, {**attributes, "name": self._variable})
-        size = self.height * self.width * self.channels * self.dtype.itemsize
-        self.limits.check_expansion(self.name, size, self.path.stat().st_size)
 
     def _check_filters(self, array: Any) -> None:
         """Tells a compression filter that is not installed from a corrupt file, if a sample is unreadable."""

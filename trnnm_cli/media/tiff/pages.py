@@ -86,7 +86,7 @@ def _decode_as_gdal(page: TiffPage) -> None:
 
         def with_nan(data: Any, index: int, **options: Any) -> Any:
             segment, place, shape = decode(data, index, **options)
-            values, valid = imagecodecs.lerc_decode(data, masks=True) if data else (None, None)
+            values, valid = imagecodecs.lerc_decode(data, masks=True) if data else (np.empty(0), None)
             if valid is not None:  # Bands that have a mask each are stored one after the other.
                 values = np.moveaxis(values, 0, 2) if valid.ndim == 3 else np.atleast_3d(values)
                 valid = np.moveaxis(valid, 0, 2) if valid.ndim == 3 else valid[..., None]
