@@ -121,3 +121,17 @@ def test_a_batchs_page_replaces_no_input():
     make("a.png", "b.html")
     with pytest.raises(UsageError, match="would replace"):
         plan(Request(["a.png", "b.html"], Options(), preview="b.html"))
+
+
+@pytest.mark.parametrize("inputs", [["in"], ["in/a.png", "in/a_mask.png", "in/b.jpg", "in/b_mask001.png"]])
+def test_masks_beside_their_pictures_are_paired_and_are_not_inputs(inputs):
+    make("in/a.png", "in/a_mask.png", "in/b.jpg", "in/b_mask001.png")
+    pairs = {job.input.name: job.options.side_inputs[0].name for job in planned(*inputs, mask="in").jobs}
+    assert pairs == {"a.png": "a_mask.png", "b.jpg": "b_mask001.png"}
+
+
+@pytest.mark.parametrize(("input", "mask"), [("in", "in"), ("in/a.png", "in/../in/a.png")])
+def test_no_input_is_its_own_mask(input, mask):
+    make("in/a.png")
+    (report,) = planned(input, mask=mask).run(Resources(jobs=1), lambda _: None)
+    assert "its own mask" in report.error

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 from masks_support import marked, marked_clip, region, through_jpeg, traits_of
+from PIL import Image
 
 from trnnm_cli.errors import InputError
-from trnnm_cli.masks.mask_file import MaskFile
+from trnnm_cli.masks.mask_file import MaskFile, read_masks
 
 PICTURE = np.zeros((40, 56, 3), np.uint8)
 HOLES = region(PICTURE.shape, np.s_[9], np.s_[20:24, 5:40], np.s_[:, 50])
@@ -152,3 +153,26 @@ def test_a_mask_of_nothing_but_its_nodata_marks_that_with_a_warning():
     result = marked(PICTURE, "mask", drawing=drawing(levels(255, 0), nodata=255))
     assert np.array_equal(result.pixels, HOLES)
     assert "own nodata" in result.warnings[0]
+
+
+def read_with_warnings(levels):
+    warnings = []
+    (finding,) = read_masks(drawing(levels)["mask"], warnings, iter([(levels[..., None],)]), False)
+    return finding.holes[..., 0], warnings
+
+
+@pytest.mark.parametrize("level", [0, 2, 500])
+def test_a_dark_frame_marks_its_stuck_pixels_with_a_warning(level):
+    dark = np.random.default_rng(0).normal(level, 2, HOLES.shape).clip(0).astype(np.uint16)
+    dark[7, 9] = dark[30, 2] = 4000
+    holes, (warning,) = read_with_warnings(dark)
+    assert np.array_equal(holes, dark == 4000)
+    assert "threshold it" in warning
+
+
+@pytest.mark.parametrize("resampling", [Image.Resampling.BILINEAR, Image.Resampling.LANCZOS])
+def test_soft_edges_get_no_warning(resampling):
+    soft = np.array(Image.fromarray(HOLES * np.uint8(255)).resize((150, 110), resampling))
+    holes, warnings = read_with_warnings(soft)
+    assert np.array_equal(holes, soft > 127)
+    assert not warnings

@@ -6,6 +6,7 @@ import sys
 import imagecodecs
 import numpy as np
 import pytest
+import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image
 from stills_support import noise, read
@@ -102,3 +103,10 @@ def test_postscript_is_never_run(tmp_path):
     Image.fromarray(noise((4, 4, 3))).save(tmp_path / "a.eps")
     with pytest.raises(InputError, match="known format"):
         read(tmp_path / "a.eps")
+
+
+def test_a_raw_file_without_rawpy_is_not_read_as_a_tiff(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "rawpy", None)
+    tifffile.imwrite(tmp_path / "a.dng", DEEP[..., 0], photometric="minisblack")
+    with pytest.raises(InputError, match="pip install rawpy"):
+        read(tmp_path / "a.dng")

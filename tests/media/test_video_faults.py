@@ -207,3 +207,16 @@ def test_frames_do_not_pile_up_in_memory(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 20 * 160 * 120 * 3
+
+
+@pytest.mark.parametrize(("name", "codec"), [("a.nut", "ffv1"), ("a.wmv", "wmv2"), ("a.mxf", "mpeg2video")])
+def test_a_clip_that_is_corrupt_in_the_middle_is_not_shorter_in_silence(tmp_path, name, codec):
+    make_video(path := tmp_path / name, "-c:v", codec, "-g", 12, size="96x64", frames=60)
+    whole = open_video(path, Limits())
+    assert (len(list(whole.frames())), whole.warnings) == (60, ())
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2 : len(content) // 2 + 8000] = bytes(8000)
+    path.write_bytes(content)
+    source = open_video(path, Limits())
+    assert len(list(source.frames())) < 60
+    assert source.warnings

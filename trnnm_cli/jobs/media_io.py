@@ -70,6 +70,9 @@ def open_source(
 
 def open_masks(options: Options, source: Source, stack: ExitStack) -> dict[str, Source]:
     """By the text that names each."""
+    files = {identity(data_file(Path(spec.text))) for spec in options.mask_files}
+    if identity(source.path) in files - {None}:
+        raise UsageError(f"{source.name} cannot be its own mask; give one like NAME_mask.png, or FILE#NAME")
     return {
         spec.text: _open_side_input(spec.text, "mask", options, source, stack) for spec in options.mask_files
     }

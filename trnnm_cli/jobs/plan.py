@@ -1,6 +1,7 @@
 """Turns what the user asked for into jobs: finds the inputs, and refuses clashes before any work starts."""
 
 import os
+import re
 import time
 from collections import Counter, defaultdict
 from collections.abc import Generator, Iterator
@@ -39,6 +40,7 @@ from trnnm_cli.media.formats import (
 )
 
 Name = str | os.PathLike[str]
+_MASK_LABEL = re.compile(r"[._-]mask[._-]?\d*$", re.IGNORECASE)
 OWN_LABELS = (".restored", ".mask", ".preview", ".study")
 
 
@@ -131,7 +133,12 @@ def plan(request: Request) -> Plan:
     _check_usage(request, paths, batch)
     options.check_side_inputs()
     found, warnings = _find_inputs(request, paths)
-    pairs = {path: PairedFolder(path) for path in options.side_inputs if is_folder(path)}
+    inputs, truth = {identity(input) for input, _ in found}, options.reference and Path(options.reference)
+    pairs = {
+        path: PairedFolder(path, inputs, has_masks=path != truth)
+        for path in options.side_inputs
+        if is_folder(path)
+    }
 
     def side_input(input: Path, subfolder: Path, path: Path) -> Path:
         if path not in pairs:
@@ -151,6 +158,11 @@ def plan(request: Request) -> Plan:
         )
         for input, subfolder in found
     ]
+    sides = (
+        (identity(Path(spec.text)), identity(job.input)) for job in jobs for spec in job.options.mask_files
+    )
+    taken = {mask for mask, input in sides if mask and mask != input}  # Another input's mask is no input.
+    jobs = [job for job in jobs if identity(job.input) not in taken]
     batch_page = request.page if batch else None
     _check_clashes(request, jobs, batch_page)
     for name, destination in ((request.output, jobs[0].output), (request.preview, jobs[0].preview)):
@@ -349,16 +361,17 @@ class FolderScan:
 class PairedFolder:
     """Matches inputs with the masks or references in a folder, by name."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, inputs: set[tuple[int, int] | None], *, has_masks: bool) -> None:
+        """One of the `inputs` can be a partner only if it is named as a mask."""
+        self._folder, self._inputs, self._has_masks = folder, inputs, has_masks
         self._stems: dict[Path, dict[str, list[Path]]] = {}
 
     def partner(self, input: Path, subfolder: Path) -> Path | None:
         """Returns the entry named like `input`, from the same subfolder or else from the top folder."""
         for folder in (self._folder / subfolder, self._folder):
             stems, stem = self._stems_in(folder), stem_of(input)
-            matches = stems.get(f"{stem}.mask") or stems.get(stem, [])
-            matches = [match for match in matches if identity(match) != identity(input)]
+            matches = stems.get(f"{stem}.mask", []) if self._has_masks else []
+            matches = matches or [one for one in stems.get(stem, []) if identity(one) not in self._inputs]
             matches = [match for match in matches if match.name == input.name] or matches
             if len(matches) > 1:
                 raise InputError(f"both {matches[0]} and {matches[1]} go with {input}; keep one of them")
@@ -371,7 +384,8 @@ class PairedFolder:
             self._stems[folder] = defaultdict(list)
             for entry in entries_of(folder):
                 if _is_media_name(entry) or is_folder(entry):
-                    self._stems[folder][stem_of(entry)].append(entry)
+                    for stem in {stem_of(entry), _MASK_LABEL.sub(".mask", stem_of(entry))}:
+                        self._stems[folder][stem].append(entry)
         return self._stems[folder]
 
 

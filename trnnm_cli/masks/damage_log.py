@@ -195,7 +195,7 @@ class DamageLog:
         for site in self._left:
             if site.skip_reason not in (PROTECTED, TOO_WIDE):
                 by_reason[site.skip_reason].append(site)
-        yield from (self._warning(sorted(sites, key=_area, reverse=True)) for sites in by_reason.values())
+        yield from (self._warning(sites, may_destripe=expects_gaps) for sites in by_reason.values())
         if self._has_specks and all(spec.kind != "specks" for spec in options.marking):
             yield "there seem to be hot pixels or impulse noise, which --add-mask specks repairs"
 
@@ -233,7 +233,8 @@ class DamageLog:
                 "name them with --mask rows:10-12, columns:7, value:0, alpha or a mask file"
             ]
         if options.kind in ("specks", "strokes"):
-            remedy = "--sensitivity high finds fainter ones"
+            is_high = options.sensitivity == "high"
+            remedy = "paint them in a mask file" if is_high else "--sensitivity high finds fainter ones"
             if options.kind == "strokes" and not options.within:
                 remedy = "point to lettering and other short or faint marks with --within box:X,Y,W,H"
             return [f"found no {options.kind}, so the samples are unchanged; {remedy}"]
@@ -243,7 +244,8 @@ class DamageLog:
             return ["found no nodata or NaN samples, so nothing changes; try --mask auto or value:0"]
         return ["the mask marks nothing as missing, so the samples are unchanged"]
 
-    def _warning(self, sites: list[Site]) -> str:
+    def _warning(self, sites: list[Site], *, may_destripe: bool) -> str:
+        sites = sorted(sites, key=_area, reverse=True)
         first, them = sites[0], "it" if len(sites) == 1 else "them"
         kind = first.kind if all(site.kind == first.kind for site in sites) else "fault"
         what = f"a possible {kind}" if len(sites) == 1 else f"{len(sites):,} possible {kind}s"
@@ -255,7 +257,7 @@ class DamageLog:
         remedy = f"{options} fills {them}"
         if len(sites) > NAMED:
             remedy = f"{options} fills the largest, and the report lists the rest"
-        if first.skip_reason == UNEVEN:
+        if first.skip_reason == UNEVEN and may_destripe:
             remedy = f"--destripe evens them out, or {remedy}"
         return f"left {what} alone ({first.skip_reason}); {remedy}"
 

@@ -10,13 +10,15 @@ import numpy as np
 
 from trnnm_cli.core.blocks import Area, bands
 from trnnm_cli.core.frames import Array, Frame, Mask, SampleFormat, is_nodata, luma
-from trnnm_cli.core.morphology import any_channel, over_channels
+from trnnm_cli.core.morphology import any_channel, dilated, over_channels
 from trnnm_cli.errors import InputError
 from trnnm_cli.masks.finding import Finding
 from trnnm_cli.masks.samples import colours
 
 LOSSY_NOISE = 1 / 16
 """In a compressed mask, levels closer than this share of the value range count as one level."""
+_NOISY_SHARE = 0.1  # of the pixels are brighter or darker than both neighbours in a noisy picture
+_RINGING = 6  # pixels by which resampling or dither may part a soft edge's faintest levels from it
 _FEW_LEVELS = 8  # a soft edge passes through more levels than this
 
 
@@ -115,7 +117,8 @@ class _Reader:
             self.warnings.append(
                 f"the mask {mask_file.name} lies on another map grid, and was placed by its coordinates"
             )
-        self._has_labels = not self._inexact and self._low <= 0 <= self._high and self._shows_labels()
+        may_have_labels = not self._inexact and self._low <= 0 <= self._high
+        self._has_labels = not self._is_noisy() and may_have_labels and self._shows_labels()
 
     def mask(self, plane: Array, *, invert: bool) -> Mask:
         levels = self._read(np.asarray(plane))
@@ -143,9 +146,25 @@ class _Reader:
         self._read, self._low, self._high = self._brightness, lows[flat], highs[flat]
         self._threshold = np.float64((bottom + top) / 2 if self._inexact else math.ulp(0))
 
+    def _is_noisy(self) -> bool:
+        """Warns if the mask is a picture: its middle levels rise and fall, whereas soft edges only slope."""
+        first = self._levels(self._read, next(self._file.frames()))
+        levels = np.ma.filled(first[:: len(first) // 256 + 1].astype(float), np.nan)
+        slopes, reach = np.sign(np.diff(levels, axis=1)), (self._high - self._low) / 2
+        are_middle = abs(levels[:, 1:-1] - self._low - reach) < reach * (1 - 2 * self._inexact * LOSSY_NOISE)
+        turns = levels[:, 1:-1][are_middle & (slopes[:, 1:] * slopes[:, :-1] < 0)]
+        if turns.size <= _NOISY_SHARE * levels.size or (np.frexp(turns)[0] == 0.5).all():  # or bit flags
+            return False
+        self.warnings.append(
+            f"the mask {self._file.name} looks like a noisy picture, and was cut at {self._threshold:g}; "
+            "to choose the level yourself, threshold it to black and white first"
+        )
+        return True
+
     def _shows_labels(self) -> bool:
         """Tells whether the faint levels are labels of their own, rather than the soft edges of paint."""
         stand_alone, whole, distinct = False, True, set()
+        is_paint = self._high in (255, 65535) or self._read != self._brightness
         for frame in self._file.frames():
             levels = self._levels(self._read, frame).filled(0)
             faint = (levels != 0) & (levels < self._threshold)
@@ -155,10 +174,11 @@ class _Reader:
                 distinct |= set(np.unique(levels[faint]).tolist())
                 whole &= bool((levels[faint] % 1 == 0).all())
                 edged = ndimage.binary_propagation(levels >= self._threshold, np.ones((3, 3, 1)), levels != 0)
+                if is_paint:
+                    edged |= dilated(edged, _RINGING) & (levels < LOSSY_NOISE * self._high)
                 stand_alone |= bool((faint & ~edged).any())
         if not distinct:
             return False
-        is_paint = self._high in (255, 65535) or self._read != self._brightness
         if (
             whole
             and (not is_paint or self._sample_format.has_colour_table)

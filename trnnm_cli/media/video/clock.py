@@ -5,6 +5,8 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
+from itertools import pairwise
+from statistics import median_low
 from typing import Any, Self
 
 import numpy as np
@@ -45,6 +47,12 @@ class Timeline:
             start = self._starts[-1] + self._last_duration
         self._starts.append(start or 0)
         self._last_duration = duration if duration > 0 else max(1, round(1 / self.rate / self.time_base))
+
+    def holes(self) -> list[int]:
+        """Returns the frames that come at least half a frame later than the usual step."""
+        steps = [after - before for before, after in pairwise(self._starts)]
+        usual = median_low(steps or [0])
+        return [index for index, step in enumerate(steps, 1) if step > 1.5 * usual]
 
     def start(self, index: int) -> Fraction:
         """Returns a frame's start in seconds. One past the last frame gives the end of the clip."""

@@ -212,10 +212,14 @@ class VideoSource(Source):
         if self.clock and self.clock.jumps:
             times = ", ".join(f"{seconds:.2f}" for seconds in self.clock.jumps[:_LISTED])
             yield f"the recording's clock jumps at {times} s; picture and sound were joined up there"
+        # These demuxers skip what they cannot parse, and leave only a hole in the timing.
+        if (self.pipe or self.demuxer in (*_DECLARES_LENGTH, "nut")) and (holes := self.timeline.holes()):
+            yield f"frames are absent before {_frames(holes)}; the file is corrupt there, or its rate varies"
         if self.demuxer in _DECLARES_LENGTH:
             declared = (container.duration or 0) / av.time_base
             present = float(self.timeline.start(len(self.timeline)))
-            if present < declared - max(_LENGTH_SLACK, 2 / float(self.timeline.rate)):
+            period = 1 / float(self.timeline.rate)  # All tracks of an MXF file are equally long.
+            if present < declared - (period / 2 if self.demuxer == "mxf" else max(_LENGTH_SLACK, 2 * period)):
                 yield f"the picture ends after {present:.1f} of the {declared:.1f} s that the file declares"
 
     def as_rgb(self, frame: Frame) -> Array:
