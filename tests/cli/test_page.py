@@ -262,7 +262,7 @@ def test_a_video_shows_its_damaged_frames_and_its_own_samples(visit, command):
     command("mask", "a.mkv", "--mask", "box:4,4,6,6", "--frames", "2,6,9,12,13,17", *PAGE)
     tab = visit()
     held = tab.locator("#frame option").all_inner_texts()
-    assert len(held) == 8 and list(filter(str.isdigit, held)) == ["2", "6", "9", "12", "13", "17"]
+    assert len(held) == 16 and list(filter(str.isdigit, held)) == ["2", "6", "9", "12", "13", "17"]
     assert tab.input_value("#frame") == "2" and "of the 20 frames" in tab.inner_text("#left-out")
     frame = np.frombuffer(decoded("a.mkv"), np.uint8).reshape(20, -1)[2]
     y, (u, v) = frame[:768].reshape(24, 32), frame[768:].reshape(2, 12, 16)
@@ -405,16 +405,16 @@ def test_the_policy_forbids_what_is_not_in_the_page(tab, command):
 
 
 def test_findings_lead_to_their_place_and_frame(visit, command):
-    clip = np.broadcast_to(np.indices((48, 64)).sum(axis=0), (10, 48, 64)).astype(np.float32)
-    for index in range(10):
-        clip[index, : 20 + index, 5 * index + 9] = np.nan
+    clip = np.broadcast_to(np.indices((48, 64)).sum(axis=0), (18, 48, 64)).astype(np.float32)
+    for index in range(18):
+        clip[index, : 20 + index, 3 * index + 9] = np.nan
     np.save("a.npy", clip)
     command("inpaint", "a.npy", "--axes", "TYX", "--mask", "nodata", "--no-classes", *FAST, *PAGE)
     tab, yellow = visit(), lambda colour: colour[0] > colour[2] + 60
     assert tab.locator("#findings option:disabled").count() == 2  # Their frames are not in the page.
     for index in (2, 3):
         tab.keyboard.press("n")
-        expect(tab.locator("#readout")).to_contain_text(f"x {5 * index + 9} ")
+        expect(tab.locator("#readout")).to_contain_text(f"x {3 * index + 9} ")
         assert tab.input_value("#frame") == str(index) and "missing before NaN" in readout(tab)
     # The column is bare and many pixels wide: transparent before, and filled after.
     line = across_the_canvas(tab)

@@ -34,7 +34,7 @@ class Budget:
     pixels: int = 6 << 20
     side: int = 16384
     """The longest that browsers allow a canvas."""
-    frames: tuple[int, int] = (3, 8)
+    frames: tuple[int, int] = (3, 16)
     """The fewest and the most: as many as fit at full size."""
     bands: tuple[int, int] = (5, 512)
     """Likewise."""

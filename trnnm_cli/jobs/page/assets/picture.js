@@ -155,7 +155,7 @@ function showReadout() {
   $("readout").textContent = `x ${x}  y ${y}  ${drawing.nameAt(pointer) ?? "known"}\n${parts.join("   ")}`;
 }
 
-$("frame").append(...data.frames.map(({ index, isDamaged }) => new Option(index + (isDamaged ? "" : ", intact"), index)));
+$("frame").append(...data.frames.map(({ index, isDamaged }) => new Option(index + (isDamaged ? "" : ", no gaps"), index)));
 $("frame").parentElement.hidden = data.report.frames === 1;
 if (!data.frames[0].errors) $("view").querySelector("[value=uncertainty]").remove();
 if (!isRepair) $("view").replaceChildren(new Option("Input", "before"));
