@@ -38,6 +38,7 @@ from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 from support import photo
 
+from trnnm_cli.core import blocks
 from trnnm_cli.jobs.page import batch, document, mask_preview, recorder, viewer
 
 FAST = ["--method", "smooth", "--no-estimate"]
@@ -448,6 +449,20 @@ def test_on_a_thinned_picture_what_is_pink_is_filled(visit, command, save_drawin
     marked, erased = np.zeros((2, *size), bool)
     marked[20:22, 10:16] = marked[60:, 56:] = marked[:4, :4] = erased[40:42] = True
     np.testing.assert_equal(save_drawing(), {"marked": marked, "erased": erased})
+
+
+@pytest.mark.parametrize("in_blocks", [False, True])
+def test_textured_protected_and_uncertain_samples(visit, command, monkeypatch, in_blocks):
+    size = (64, 700)
+    if in_blocks:
+        monkeypatch.setattr(blocks, "LARGE_PIXELS", 0)
+        monkeypatch.setattr(blocks, "WINDOW_BYTES", 100_000)
+    masks = ["--mask", "box:600,20,24,24", "--add-mask", "columns:100-101", "--protect", "box:20,20,9,9"]
+    save(Path("a.png"), np.tile(photo(size=(64, 100)), (1, 7, 1)))
+    command("inpaint", "a.png", *masks, "--texture", "--effort", "fast", *PAGE)
+    tab = visit()
+    states = [readout(tab, size, x, 25).split()[4] for x in (612, 101, 24, 300)]
+    assert states == ["textured", "missing", "kept", "known"]
 
 
 def test_the_page_says_as_much_about_destriping_as_the_terminal(visit, command):

@@ -9,6 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -71,7 +72,9 @@ class Mosaic:
         piece = chunk.map(thinned)
         nothing = (np.zeros_like(piece.gaps.missing[0]),)  # for a mask that only some blocks have
         gaps = replace(piece.gaps, protected=piece.gaps.protected or nothing)
-        self._pieces[chunk.area[0].start].append(replace(piece, gaps=gaps))
+        self._pieces[chunk.area[0].start].append(
+            replace(piece, gaps=gaps, textured=piece.textured or nothing)
+        )
 
     @property
     def chunk(self) -> Chunk:
@@ -81,10 +84,12 @@ class Mosaic:
             rows = [[plane for one in row for plane in planes_of(one)] for row in self._pieces.values()]
             return (np.vstack([np.hstack(row) for row in rows]),) if rows[0] else ()
 
-        masks = {name: joined(attrgetter(f"gaps.{name}")) for name in ("missing", "excluded", "protected")}
-        gaps = Gaps(masks["missing"], masks["excluded"], masks["protected"])
-        states = {name: joined(attrgetter(name)) for name in ("original", "frame", "restored", "truth")}
-        return Chunk(self.index, 0, None, gaps=gaps, **states)
+        missing, excluded, protected = (
+            joined(attrgetter(f"gaps.{name}")) for name in ("missing", "excluded", "protected")
+        )
+        names = ("original", "frame", "restored", "textured", "truth")
+        states: dict[str, Any] = {name: joined(attrgetter(name)) for name in names}
+        return Chunk(self.index, 0, None, gaps=Gaps(missing, excluded, protected), **states)
 
 
 def _most_salient(salience: Array, step: int) -> Array:

@@ -1,9 +1,8 @@
 """Keeps reduced copies of a few frames of a run, for the page to show."""
 
-import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from operator import attrgetter
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from trnnm_cli.media.source import ImageFile
 from trnnm_cli.pipeline.chunks import Chunk
 from trnnm_cli.pipeline.sinks import whole_frame_mask
 
-MISSING, EXCLUDED, PROTECTED = 1, 2, 3
+MISSING, EXCLUDED, PROTECTED, TEXTURED = 1, 2, 3, 4
 """The states of a pixel that is not simply known."""
 
 
@@ -72,12 +71,6 @@ class _Rank(NamedTuple):
     is_evenly_spaced: bool
 
 
-class _Kept(NamedTuple):
-    rank: _Rank
-    mask_checksum: int
-    frame: PreviewFrame
-
-
 class Recorder:
     """A sink that keeps the damaged frames, and fills any room that is left with evenly spaced ones."""
 
@@ -85,7 +78,7 @@ class Recorder:
         source = self.source = run.source
         self._options, self._budget = run.pipeline.task.mask, budget
         self.frame_count = 0
-        self._kept: list[_Kept] = []
+        self._kept: list[tuple[_Rank, PreviewFrame]] = []
         self._mosaic = None
         if run.blocks and isinstance(source, ImageFile):
             self._shape = source.height, source.width, source.channels
@@ -98,7 +91,7 @@ class Recorder:
         """The kept frames in order, once all chunks have been added."""
         if self._mosaic:
             return [self._of_mosaic(self._mosaic)]
-        return sorted((one.frame for one in self._kept), key=attrgetter("index"))
+        return sorted((frame for _, frame in self._kept), key=lambda frame: frame.index)
 
     @property
     def most_damaged(self) -> PreviewFrame:
@@ -124,13 +117,13 @@ class Recorder:
 
     def _add_frame(self, chunk: Chunk) -> None:
         masks, count = self._masks(chunk), self._frames_kept(chunk.frame)
-        share, checksum = np.count_nonzero(masks[0]) / masks[0].size, zlib.crc32(np.packbits(masks[0]).data)
+        share, packed = np.count_nonzero(masks[0]) / masks[0].size, np.packbits(masks[0], axis=1)
         spaced = np.linspace(0, (self.source.frame_count or count) - 1, count).round()
-        is_new = share > 0 and all(one.mask_checksum != checksum for one in self._kept)
+        is_new = share > 0 and not any(np.array_equal(one.masks[0], packed) for _, one in self._kept)
         rank = _Rank(share > 0, is_new, share, chunk.index in spaced)
-        if len(self._kept) < count or rank > self._kept[-1].rank:
-            self._kept[count - 1 :] = [_Kept(rank, checksum, self._of_frame(chunk, masks, share, count))]
-            self._kept.sort(key=attrgetter("rank"), reverse=True)
+        if len(self._kept) < count or rank > self._kept[-1][0]:
+            self._kept[count - 1 :] = [(rank, self._of_frame(chunk, masks, share, count))]
+            self._kept.sort(key=itemgetter(0), reverse=True)
 
     def _of_frame(self, chunk: Chunk, masks: Mask, share: float, count: int) -> PreviewFrame:
         frames = self._states(chunk)
@@ -154,20 +147,9 @@ class Recorder:
 
     def _of_mosaic(self, mosaic: Mosaic) -> PreviewFrame:
         chunk = mosaic.chunk
-        frames = self._states(chunk)
-        return PreviewFrame(
-            chunk.index,
-            self._shape,
-            mosaic.step,
-            mosaic.rows,
-            mosaic.columns,
-            mosaic.channels,
-            [frame[0] for frame in frames],
-            [self.source.as_rgb(frame) for frame in frames if self._needs_colours],
-            _state(chunk, self._masks(chunk)),
-            self._mosaic_masks,
-            mosaic.share,
-        )
+        frame = self._of_frame(chunk, self._masks(chunk), mosaic.share, 1)  # It fits, so all of it is kept.
+        kept = {name: getattr(mosaic, name) for name in ("step", "rows", "columns", "channels")}
+        return replace(frame, shape=self._shape, masks=self._mosaic_masks, **kept)
 
     def _masks(self, chunk: Chunk) -> Mask:
         """Returns the pixels that have a missing sample, and those whose colours are all left alone."""
@@ -218,7 +200,9 @@ class Recorder:
 def _state(chunk: Chunk, masks: Mask) -> Array:
     """Returns each pixel's state. Where several apply, the last in this list wins."""
     state = np.zeros(masks.shape[1:], np.uint8)
-    for protected in (chunk.gaps.protected or ())[:1]:
-        state[any_channel(protected)[..., 0]] = PROTECTED
+    if chunk.gaps.protected:
+        state[any_channel(chunk.gaps.protected[0])[..., 0]] = PROTECTED
     state[masks[1]], state[masks[0]] = EXCLUDED, MISSING
+    if chunk.textured:
+        state[any_channel(chunk.textured[0])[..., 0]] = TEXTURED
     return state

@@ -13,7 +13,7 @@ from trnnm_cli.jobs.atomic import Draft
 from trnnm_cli.jobs.job import Options
 from trnnm_cli.jobs.page.command import SEARCHES, command_words, download_stem, earlier_erasure, with_search
 from trnnm_cli.jobs.page.document import as_text, write_page
-from trnnm_cli.jobs.page.recorder import EXCLUDED, MISSING, PreviewFrame, Recorder
+from trnnm_cli.jobs.page.recorder import EXCLUDED, MISSING, TEXTURED, PreviewFrame, Recorder
 from trnnm_cli.media.colour import natural_range
 
 MASK_BYTES = 8 << 20
@@ -83,8 +83,8 @@ def _frame(frame: PreviewFrame, sample_format: SampleFormat) -> dict[str, Any]:
 def _coarse_masks(frame: PreviewFrame) -> bytes:
     """Compresses masks in which each kept pixel's state stands for those around it."""
     rows, columns = (np.arange(length) // frame.step for length in frame.shape[:2])
-    masks = [np.packbits(frame.state[:, columns] == state, axis=1)[rows] for state in (MISSING, EXCLUDED)]
-    return zlib.compress(np.stack(masks).tobytes())
+    masks = np.stack([np.isin(frame.state, (MISSING, TEXTURED)), frame.state == EXCLUDED])
+    return zlib.compress(np.packbits(masks[..., columns], axis=2)[:, rows].tobytes())
 
 
 def _encoded(states: list[Array]) -> dict[str, Any]:

@@ -28,10 +28,11 @@ function figures(report) {
   ];
   const estimate = given("estimated_rse", (rse) => `about ${rounded(rse * 100, 2)}% off (RSE ${rounded(rse, 2)})`);
   return Object.entries({
+    Axes: report.axes,
     Found: report.found?.replace(/^Found |\.$/g, ""),
     Missing: given("missing_rate", percent),
     "Left alone": report.unfilled && `${percent(report.unfilled / report.samples)}, neither filled nor used`,
-    Textured: report.textured && `${counted(report.textured, "sample")}, copied from elsewhere`,
+    Textured: report.textured && `${percent(report.textured / report.filled)} of the fill, which is plausible rather than measured`,
     "Evened out": given("corrected", (count) => (count ? evenedOut(report) : "nothing: found no uneven lines")),
     Measured: scores.filter(Boolean).join(", "),
     Estimate: report.filled && (estimate ?? given("estimate_note", (note) => `none: ${note}`)),
