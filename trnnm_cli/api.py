@@ -76,6 +76,7 @@ def inpaint(
     classes: bool | None = None,
     texture: bool = False,
     estimate: bool = False,
+    uncertainty: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Result:
@@ -109,6 +110,8 @@ def inpaint(
         natural, but is further from the truth. `details["textured"]` counts those samples.
     estimate
         Also estimate the error, by hiding known samples.
+    uncertainty
+        Also give each sample's standard error, in the result's `uncertainty`.
     threads
         By default one for each allowed CPU. The result does not depend on it.
     progress
@@ -135,7 +138,7 @@ def inpaint(
     """
     given = dict(locals())
     with _in_pythons_words():
-        options = MethodOptions(**take(MethodOptions, given)).resolved()
+        options = MethodOptions(**take(MethodOptions, given), uncertainty=uncertainty).resolved()
         masks = ArrayMasks.from_keywords(missing, **take(MaskOptions, given))
         return _restored(array, masks, axes, options, StripeOptions(), progress)
 
@@ -359,6 +362,7 @@ def inpaint_file(
     codec: str | None = None,
     crf: int | None = None,
     preview: Name | None = None,
+    uncertainty: Name | None = None,
     report: Name | None = None,
     no_report: bool = False,
     skip_existing: bool = False,

@@ -92,7 +92,7 @@ def test_a_fill_that_fades_gets_a_warning():
     picture, missing = crop() + 200, rows(16, [1, 2, 7, 8, 13, 14])
     solution = restored(picture, missing, "silrtc-tt")
     assert solution.data[:, 1].mean() < picture[:, 1].mean() / 2
-    assert "fade towards 0" in solution.warnings[0] and "--method tr-logdet" in solution.warnings[0]
+    assert "far off the level" in solution.warnings[0] and "--method tr-logdet" in solution.warnings[0]
 
 
 @pytest.mark.parametrize(

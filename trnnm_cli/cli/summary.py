@@ -59,6 +59,7 @@ def show_summary(terminal: Terminal, report: Report, job: Job) -> None:
             "measured": _measured(report),
             "estimate": _estimate(report) if report.settings["estimate"] and report.filled else None,
             "output": "lossy, so known samples have changed a little too" if report.lossy else None,
+            "errors": str(job.uncertainty.path) if job.uncertainty and job.uncertainty.format else None,
             "preview": str(job.preview.path) if job.preview else None,
         },
     )
@@ -93,6 +94,8 @@ def _method(report: Report) -> str:
     parts += [f"{name} {details[name]}" for name in ("effort", "rank") if details.get(name)]
     if details.get("classes"):
         parts.append("as a class map")
+    if details.get("series"):
+        parts.append("as a time series")
     if details.get("d"):
         parts.append(f"d={details['d']}")
     if shape := details.get("tensor_shape"):
@@ -130,9 +133,9 @@ def _measured(report: Report) -> str | None:
 def _estimate(report: Report) -> str | None:
     if report.estimated_rse is None:
         return report.estimate_note and f"none: {report.estimate_note}"
+    size = f"{float(f'{report.estimated_rmse:.2g}'):g} {report.units or ''}".strip()
     return (
-        f"probably about {float(f'{report.estimated_rse * 100:.2g}'):g}% off the true picture "
-        f"(estimated RSE {report.estimated_rse:.2g})"
+        f"the filled samples are probably about {size} off (RMSE); estimated RSE {report.estimated_rse:.2g}"
     )
 
 

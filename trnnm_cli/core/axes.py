@@ -77,7 +77,7 @@ class Axes:
                 f"{name} has shape {shape}; give (H, W), (H, W, C) or (T, H, W, C), name the axes "
                 "with --axes, or call complete() in Python for other tensors"
             )
-        return cls(_USUAL[len(shape)], shape)
+        return cls(_USUAL[len(shape)], shape, has_time_axis=len(shape) == 4)
 
     @classmethod
     def named(cls, dimensions: Sequence[Dimension], shape: tuple[int, ...]) -> tuple[Self, bool]:

@@ -31,3 +31,9 @@ def alongside(
     """Yields each item with the result that `stage` gives for it. The stage may read ahead."""
     fed, kept = copies(items, 2)
     return ((item, result) for result, item in zip(stage(fed), kept, strict=True))
+
+
+def drained(items: list[Item]) -> Iterator[Item]:
+    """Empties a list as it yields the items, so that each is freed after its use."""
+    while items:
+        yield items.pop(0)

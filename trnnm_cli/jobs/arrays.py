@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from trnnm_cli.core.blocks import Area, partition
+from trnnm_cli.core.frames import Array
 from trnnm_cli.core.options import Progress
 from trnnm_cli.errors import InputError
 from trnnm_cli.jobs.array_masks import ArrayMasks, Detection, MaskArray
@@ -37,6 +38,11 @@ class Result:
         Sentences, each with its remedy.
     estimated_rse
         None unless it was asked for and is possible.
+    estimated_rmse
+        The same estimate over the filled samples, in physical units.
+    uncertainty
+        If it was asked for, each sample's standard error, as float32 of the same kind as `data`. It is 0
+        where a sample was known, and NaN where it was left alone.
     """
 
     data: Any
@@ -44,6 +50,8 @@ class Result:
     details: Mapping[str, Any]
     warnings: tuple[str, ...] = ()
     estimated_rse: float | None = None
+    estimated_rmse: float | None = None
+    uncertainty: Any = None
 
     @property
     def iterations(self) -> int | None:
@@ -65,7 +73,7 @@ def restore_array(
     held = ArrayAdapter(array, axes)
     with ExitStack() as stack:
         pipeline = _pipeline(held, masks, method, stripes, progress, stack)
-        data = assembled(held, pipeline.restored())
+        data, errors = assembled(held, pipeline.restored())
     restorer, destriper = pipeline.process.restorer, pipeline.process.destriper
     details = restorer.details | (destriper.details if destriper else {}) | {"cuts": pipeline.cuts}
     details["textured"] = pipeline.textured
@@ -73,11 +81,13 @@ def restore_array(
     if masks.options.kind != "file":  # Whoever gives booleans knows what they mark.
         details |= {"found": pipeline.log.found, "damage": pipeline.log.entries()}
         warnings += pipeline.mask_warnings
-        if pipeline.filled and pipeline.unfilled:
+        if pipeline.filled and pipeline.unfilled and not pipeline.log.is_series:
             warnings.append(
                 "an empty border or wide gaps were left as they are; give `missing` to fill them too"
             )
-    return Result(data, method.method, details, tuple(warnings), restorer.estimated_rse()[0])
+    rse, rmse, _ = restorer.estimated_error(pipeline.filled)
+    uncertainty = None if errors is None else held.errors_like_given(errors)
+    return Result(data, method.method, details, tuple(warnings), rse, rmse, uncertainty)
 
 
 def detect_in_array(array: Any, masks: ArrayMasks, axes: str | None) -> Detection:
@@ -114,12 +124,15 @@ def variables_of(dataset: Any) -> dict[str, Any]:
 
 def joined_results(dataset: Any, results: dict[str, Result]) -> Result:
     """Joins the results for a Dataset's variables. The `details` have each one's by its name."""
+    errors = {name: result.uncertainty for name, result in results.items() if result.uncertainty is not None}
     return replace(
         next(iter(results.values())),
         data=dataset.assign({name: result.data for name, result in results.items()}),
         details={name: result.details for name, result in results.items()},
         warnings=tuple(f"{name}: {text}" for name, result in results.items() for text in result.warnings),
         estimated_rse=max(filter(None, (result.estimated_rse for result in results.values())), default=None),
+        estimated_rmse=None,  # The variables have different units.
+        uncertainty=type(dataset)(errors) if errors else None,
     )
 
 
@@ -143,14 +156,18 @@ def array_part(held: ArrayAdapter, masks: dict[str, MaskArray], area: Area = np.
     return Part(partial(held.frames, area), {text: one.findings for text, one in cropped.items()})
 
 
-def assembled(held: ArrayAdapter, chunks: Iterator[Chunk]) -> Any:
-    """Puts the restored chunks together as the kind of array that was given."""
+def assembled(held: ArrayAdapter, chunks: Iterator[Chunk]) -> tuple[Any, Array | None]:
+    """Puts the restored chunks together as the kind of array that was given, and their errors as a clip."""
+    errors = None
     data, filled = np.empty_like(held.clip), np.zeros(held.clip.shape, bool)
     for chunk in chunks:
         data[chunk.index][chunk.area] = chunk.restored[0]
         if held.has_masked_samples:
             filled[chunk.index][chunk.area] = ~chunk.unfilled[0]
-    return held.like_given(data, filled)
+        if chunk.error is not None:
+            errors = np.empty(data.shape, np.float32) if errors is None else errors
+            errors[chunk.index][chunk.area] = chunk.error
+    return held.like_given(data, filled), errors
 
 
 def _pipeline(

@@ -2,6 +2,7 @@
 
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -39,19 +40,25 @@ def restore_file(job: Job, progress: Progress) -> Report:
         report_draft = _report_draft(output, guard) if job.report_beside else None
 
         # The solvers take a while to load, which an early error or a skip need not wait for.
+        from trnnm_cli.jobs.error_output import ErrorOutput
         from trnnm_cli.jobs.file_run import FileRun, restored_samples
         from trnnm_cli.jobs.page.job_page import preview_for
         from trnnm_cli.jobs.scoring import Scorer
         from trnnm_cli.pipeline.sinks import Coverage, feeding
 
+        errors = ErrorOutput(job.uncertainty, source, guard, stack) if job.uncertainty else None
+        options = replace(options, method=replace(options.method, uncertainty=errors is not None))
         run = FileRun(source, options, progress, stack, output)
         coverage, scorer, preview = Coverage(source.sample_format), Scorer(run), preview_for(job, run, stack)
-        chunks = feeding(run.restored(format), coverage, scorer, preview)
+        chunks = feeding(run.restored(format), coverage, scorer, preview, errors)
         written = run.write(chunks, partial(restored_samples, source))
+        if errors:
+            written = replace(written, notes=(*written.notes, *errors.write()))
 
         report = _report(job, run, output, written, coverage, scorer, started)
         report = preview.finish(report) if preview else report
-        return _published(report, report_draft, output, preview.draft if preview else None)
+        extras = [preview.draft if preview else None, *(errors.output.drafts if errors else ())]
+        return _published(report, report_draft, output, extras)
 
 
 def _report_draft(output: Output, guard: Guard) -> Draft | None:
@@ -77,7 +84,7 @@ def _report(
         run.pipeline.process.restorer,
         run.pipeline.process.destriper,
     )
-    estimated_rse, estimate_note = restorer.estimated_rse()
+    estimate = restorer.estimated_error(pipeline.filled)
     return job.report(
         status="ok",
         output=streams.shown(output.draft.destination),
@@ -98,8 +105,10 @@ def _report(
         changed=coverage.changed,
         **(destriper.details if destriper else {}),
         **scorer.scores,
-        estimated_rse=estimated_rse,
-        estimate_note=estimate_note,
+        estimated_rse=estimate.rse,
+        estimated_rmse=estimate.rmse,
+        units=run.source.sample_format.units,
+        estimate_note=estimate.note,
         seconds=round(time.perf_counter() - started, 3),
         warnings=(*run.warnings, *restorer.warnings, *written.notes),
         details=restorer.details,
@@ -107,11 +116,11 @@ def _report(
 
 
 def _published(
-    report: Report, report_draft: Draft | None, output: Output, preview: Draft | None = None
+    report: Report, report_draft: Draft | None, output: Output, extras: list[Draft | None]
 ) -> Report:
     if report_draft:
         with writing(report_draft.destination):
             report_draft.path.write_bytes(f"{report.as_json()}\n".encode())
     # The output comes last, so that --skip-existing can take it as proof of the rest.
-    publish(*filter(None, [preview, report_draft]), *output.drafts)
+    publish(*filter(None, [*extras, report_draft]), *output.drafts)
     return report

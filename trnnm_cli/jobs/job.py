@@ -134,6 +134,7 @@ class Job:
     skip_existing: bool = False
     page: dict[str, Any] | None = None
     """If the run makes a page: the options that say where things go, for the command that it shows."""
+    uncertainty: Destination | None = None
 
     def on_threads(self, threads: int) -> Self:
         return replace(self, options=self.options.on_threads(threads))
@@ -143,7 +144,7 @@ class Job:
         return self.report(status="failed", error=message, exit_status=exit_status, seconds=seconds)
 
     def clean_up(self) -> None:
-        for destination in filter(None, (self.output, self.preview)):
+        for destination in filter(None, (self.output, self.preview, self.uncertainty)):
             clear_stale(destination.path)
 
     def report(self, **values: Any) -> Report:

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import dask.array as da
@@ -20,7 +21,7 @@ from trnnm_cli.core.blocks import Block, partition, spans
 from trnnm_cli.core.frames import Array
 from trnnm_cli.jobs.array_masks import ArrayMasks, MaskArray
 from trnnm_cli.jobs.arrays import Result, array_part, assembled
-from trnnm_cli.media.in_memory import ArrayAdapter, aligned_mask, axes_of, sample_format_of
+from trnnm_cli.media.in_memory import ArrayAdapter, aligned_mask, axes_of, labelled_errors, sample_format_of
 from trnnm_cli.pipeline.chunks import Part, Task
 from trnnm_cli.pipeline.run import Process, chunks_of
 from trnnm_cli.pipeline.survey import Survey, survey
@@ -63,16 +64,18 @@ def restore_lazily(given: Any, masks: ArrayMasks, letters: str | None, method: M
     )
     sides = [aligned_mask(mask, given, axes) for one in masks.arrays.values() for mask in one[:2]]
     windows = [layout.windows(one) for one in (array, *(da.asarray(side, name=False) for side in sides))]
-    data = da.map_blocks(
-        layout.restored,
-        *windows,
-        whole=survey(_Graph(layout, windows), task),
-        chunks=tuple(tuple(core.stop - core.start for core, _ in along) for along in layout.spans),
-        meta=array._meta,
-    ).rechunk(array.chunks)
+    chunks = tuple(tuple(core.stop - core.start for core, _ in along) for along in layout.spans)
+    whole = survey(_Graph(layout, windows), task)
+    both = da.map_blocks(layout.restored, *windows, whole=whole, chunks=chunks, meta=array._meta)
+    data = da.map_blocks(itemgetter(0), both, meta=array._meta).rechunk(array.chunks)
+    errors = da.map_blocks(itemgetter(1), both, meta=np.empty((0,) * array.ndim, np.float32)).rechunk(
+        array.chunks
+    )
     if method.estimate:
         warnings += ("a lazy array has no estimate; compute a part of it, and give that",)
-    return Result(given.copy(data=data) if hasattr(given, "dims") else data, method.method, {}, warnings)
+    data = given.copy(data=data) if hasattr(given, "dims") else data
+    uncertainty = labelled_errors(errors, given) if method.uncertainty else None
+    return Result(data, method.method, {}, warnings, uncertainty=uncertainty)
 
 
 def _spans(axes: Axes, blocks: list[Block], sample_bytes: int) -> list[Spans]:
@@ -141,9 +144,12 @@ class _Layout:
         held, part = self.part(block_id, *windows)
         chunks = Process(self.task, whole).restored(chunks_of(whole.marked(part), part, self.task))
         inner = part.block and replace(part.block, core=part.block.inner())
-        data = assembled(held, (replace(one, index=one.index - part.first, block=inner) for one in chunks))
+        data, errors = assembled(
+            held, (replace(one, index=one.index - part.first, block=inner) for one in chunks)
+        )
         own = (along[index] for along, index in zip(self.spans, block_id, strict=True))
-        return data[tuple(slice(core.start - window.start, core.stop - window.start) for core, window in own)]
+        inside = tuple(slice(core.start - window.start, core.stop - window.start) for core, window in own)
+        return data[inside], None if errors is None else held.axes.from_clip(errors)[inside]
 
 
 class _Graph:

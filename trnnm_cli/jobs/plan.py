@@ -41,7 +41,7 @@ from trnnm_cli.media.formats import (
 
 Name = str | os.PathLike[str]
 _MASK_LABEL = re.compile(r"[._-]mask[._-]?\d*$", re.IGNORECASE)
-OWN_LABELS = (".restored", ".mask", ".preview", ".study")
+OWN_LABELS = (".restored", ".mask", ".preview", ".study", ".uncertainty")
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,12 @@ class Request:
         "PATH",
         "A .html page for looking and for drawing a mask, one for a whole batch; "
         "or before and after in a .png, for a batch in a folder.",
+        parse=str,
+    )
+    uncertainty: Name | None = option(
+        FILES,
+        "PATH",
+        "Write each sample's standard error to a .npy, .tif, .nc or .fits; for a batch, in a folder.",
         parse=str,
     )
     report: Name | None = option(
@@ -84,7 +90,9 @@ class Request:
     @property
     def places(self) -> dict[str, Any]:
         """Returns the options that name the output, report and preview, as keywords."""
-        return {name: getattr(self, name) for name in ("output", "report", "no_report", "preview")}
+        return {
+            name: getattr(self, name) for name in ("output", "report", "no_report", "preview", "uncertainty")
+        }
 
 
 @dataclass(frozen=True)
@@ -155,6 +163,7 @@ def plan(request: Request) -> Plan:
             report_beside=request.report is None and not request.no_report,
             skip_existing=request.skip_existing,
             page=request.places if request.page else None,
+            uncertainty=_uncertainty_destination(input, request.uncertainty, subfolder if batch else None),
         )
         for input, subfolder in found
     ]
@@ -217,12 +226,23 @@ def preview_destination(
     )
 
 
+def _uncertainty_destination(input: Path, name: Name | None, subfolder: Path | None) -> Destination | None:
+    if name is None:
+        return None
+    if subfolder is None and not names_folder(name):
+        if name == "-" or format_named(Path(name).suffix) is None:
+            raise UsageError(f"--uncertainty {name} is not the name of an array; end it in .npy, .tif or .nc")
+        return Destination.named(name, None)
+    stem = Path(name) / (subfolder or "") / f"{stem_of(input)}.uncertainty"
+    return Destination.from_stem(stem, None, make_folder=True)
+
+
 def _is_page(preview: Name) -> bool:
     return names_page(preview) and not names_folder(preview)
 
 
 def _check_usage(request: Request, paths: list[Path], batch: bool) -> None:
-    if "" in (*request.inputs, request.output, request.preview, request.report):
+    if "" in (*request.inputs, request.output, request.preview, request.report, request.uncertainty):
         raise UsageError("a file name is empty; check the command's variables and quotes")
     if request.report is not None and request.no_report:
         raise UsageError("--report and --no-report contradict each other; leave one out")
@@ -235,7 +255,11 @@ def _check_usage(request: Request, paths: list[Path], batch: bool) -> None:
         return
     if streams.STDIN in paths or any(map(streams.is_piped_input, request.options.side_inputs)):
         raise UsageError("a pipe cannot be part of a batch; save it to a file, or give a single input")
-    for flag, name in (("-o", request.output), ("--preview", request.preview)):
+    for flag, name in (
+        ("-o", request.output),
+        ("--preview", request.preview),
+        ("--uncertainty", request.uncertainty),
+    ):
         if name is None or names_folder(name):
             continue
         path = streams.path_or_stream(name, streams.STDOUT)
@@ -249,7 +273,9 @@ def _check_usage(request: Request, paths: list[Path], batch: bool) -> None:
 
 def _find_inputs(request: Request, paths: list[Path]) -> tuple[list[tuple[Path, Path]], list[str]]:
     """Returns each input once with the subfolder where it was found, and warnings about skipped files."""
-    written = [Path(name) for name in (request.output, request.preview) if name is not None]
+    written = [
+        Path(name) for name in (request.output, request.preview, request.uncertainty) if name is not None
+    ]
     scan = FolderScan(recursive=request.recursive, excluded=[*written, *request.options.side_inputs])
     found: dict[str, tuple[Path, Path]] = {}
     for path in paths:
@@ -293,6 +319,8 @@ def _check_clashes(request: Request, jobs: list[Job], batch_page: Path | None) -
         name = streams.described(job.input)
         if job.preview:
             guard.claim(job.preview.path, f"the preview of {name}")
+        if job.uncertainty:
+            guard.claim(job.uncertainty.path, f"the uncertainty of {name}")
         if job.output.format or streams.is_stream(job.output.path):
             output: Path | None = job.output.path
         else:
@@ -327,6 +355,7 @@ def for_cluster(request: Request) -> Request:
         options=request.options.with_side_inputs(lambda path: Path(absolute(path))),
         output=None if request.output is None else absolute(request.output),
         preview=None if request.preview is None else absolute(request.preview),
+        uncertainty=None if request.uncertainty is None else absolute(request.uncertainty),
     )
 
 

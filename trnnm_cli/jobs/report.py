@@ -21,7 +21,7 @@ from trnnm_cli.version import __version__
 SCHEMA = 1
 DETAIL_KEYS = (
     *("tensor_shape" if name == "shape" else name for name in SOLVER_OPTIONS),
-    *("classes", "weights", "found_rank", "iterations", "converged"),
+    *("classes", "series", "weights", "found_rank", "iterations", "converged"),
 )
 
 
@@ -56,6 +56,8 @@ class Report:
     psnr: float | None = None
     ssim: float | None = None
     estimated_rse: float | None = None
+    estimated_rmse: float | None = None
+    units: str | None = None
     estimate_note: str | None = None
     seconds: float | None = None
     warnings: tuple[str, ...] = ()

@@ -115,7 +115,7 @@ class Design:
 
     def method_options(self, method: str, d: int | None = None) -> MethodOptions:
         given: dict[str, Any] = {**self.solver_options, "d": d}
-        own = {name: given.get(name) for name in METHODS[method].options}
+        own: dict[str, Any] = {name: given.get(name) for name in METHODS[method].options}
         return MethodOptions(method, **own, estimate=False, as_published=self.as_published).resolved()
 
     def trials(self, input: Path, step_lengths: tuple[int, ...]) -> Iterator[Trial]:

@@ -143,7 +143,7 @@ class DamageLog:
         )
         self.frames = self._masked_frames = 0
         self._missing_shares = 0.0
-        self._has_wide_holes = self._has_specks = False
+        self._has_wide_holes = self._has_specks = self.is_series = False
 
     def add(self, damage: FrameDamage) -> None:
         frame, self.frames = self.frames, self.frames + 1
@@ -204,6 +204,8 @@ class DamageLog:
         return f"the input has {self.frames} frame{'s' * (self.frames != 1)}"
 
     def _left_alone(self) -> str:
+        if self.is_series and not self._options.max_gap:
+            return "what no date observes, such as land, stays empty"
         holes = [site for site in self._left if site.skip_reason == TOO_WIDE]
         place = f", the largest within {_mask_for(max(holes, key=_area))}" if holes else ""
         if self._options.max_gap:

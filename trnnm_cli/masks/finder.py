@@ -1,6 +1,7 @@
 """Turns `--mask` and its options into the gaps of each frame."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial, reduce
 from itertools import groupby
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trnnm_cli.core.blocks import Block
-from trnnm_cli.core.frames import Frame, Gaps, Mask, SampleFormat
+from trnnm_cli.core.frames import Frame, Gaps, Mask, PackedMask, SampleFormat
 from trnnm_cli.core.iterators import alongside, copies
 from trnnm_cli.core.morphology import any_channel, dilated, subsampled
 from trnnm_cli.errors import InputError
@@ -38,6 +39,9 @@ class Context:
     perimeter: Perimeter | None = None
     empty_frames: frozenset[int] = field(default_factory=frozenset)
     """The frames that have no data in any block."""
+    outside_scene: Sequence[PackedMask] = ()
+    """In a series, what no date observes, for each run of frames."""
+    has_times: bool = False
     is_video: bool = False
     """A wholly masked frame is then one that could not be decoded."""
     frames_per_run: int | None = None
@@ -116,7 +120,8 @@ class GapFinder:
     def _shot_numbers(self, stated: Iterator[_Stated]) -> Iterator[int]:
         if run := self._context.frames_per_run:
             return (index // run for index, _ in enumerate(stated))
-        if self._context.block:  # Each block would find other cuts, and frames so large are no film.
+        # A series has no cuts. Each block would find other ones, and frames so large are no film.
+        if self._context.block or self._context.has_times or self._context.outside_scene:
             return (0 for _ in stated)
         marking = self._options.marking
         pairs = (
@@ -214,6 +219,9 @@ class GapFinder:
     def _too_wide(self, finding: Finding, frame: Frame, index: int) -> Mask:
         """Returns the holes that are left alone: those wider than --max-gap, and an empty border."""
         max_gap, holes, context = self._options.max_gap, finding.holes, self._context
+        if context.outside_scene and finding.kind == "no data":
+            outside = context.outside_scene[index // (context.frames_per_run or sys.maxsize)].unpacked()
+            return outside | wide_holes(holes & ~outside, max_gap) if max_gap else outside
         if context.block and finding.kind == "lost frame":  # Only the block's window is blank.
             return holes
         if not (max_gap or finding.empty) or not holes.any():

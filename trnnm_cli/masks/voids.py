@@ -14,6 +14,8 @@ WIDEST_GAP = 64
 """Pixels. The widest dead line that is looked for, and the default of --max-gap where it has one."""
 BORDER_DEPTH = 16
 """Pixels. An empty area that reaches no further in from the edge is a gap, not a border."""
+_LINE_WIDTHS, _SHORTEST_LINE = (3, 8, 24), 24  # pixels
+_SLENDER = 8  # the least ratio of a line's length to its width
 _STUBBY = 3
 """How much further than from its sides a rim may reach from its hole. A right-angled tip has 2."""
 
@@ -41,6 +43,44 @@ def empty_areas(holes: Mask, max_gap: int | None, border: Mask | None = None) ->
         return _with_rims(wide, plane)
 
     return _by_channel(holes, empty)
+
+
+def outside_the_scene(never_observed: Mask, no_data: Iterable[Mask]) -> Mask:
+    """Returns what no date of a series observes, such as land, less a sensor's thin straight lines.
+
+    The lines are also sought in the `no_data` of some dates, since other dates cut them into pieces.
+    """
+    outside = never_observed
+    for holes in (never_observed, *no_data) if never_observed.any() else ():
+        outside = outside & ~_by_channel(holes, _straight_lines)
+    return outside
+
+
+def _straight_lines(holes: Mask) -> Mask:
+    from scipy import ndimage
+
+    lines = np.zeros_like(holes)
+    for width in _LINE_WIDTHS:
+        thin = holes & ~covered_by_squares(holes, width + 1, overhang=True)
+        length = max(_SHORTEST_LINE, _SLENDER * width)
+        # Rows and columns come first, since they may cross each other.
+        for size in (1, 2 * length + 1), (2 * length + 1, 1):
+            lines |= ndimage.maximum_filter(ndimage.minimum_filter(thin, size, mode="constant"), size)
+        labels, count = ndimage.label(thin & ~lines, np.ones((3, 3)))
+        y, x = np.nonzero(labels)
+        own = labels[y, x]
+        area = np.bincount(own, minlength=count + 1).clip(1)
+        y, x = (values - (np.bincount(own, values, count + 1) / area)[own] for values in (y, x))
+        yy, xx, yx = (np.bincount(own, values, count + 1) / area for values in (y * y, x * x, y * x))
+        # The sides of the rectangle that has the same second moments. A straight line fills it.
+        long, short = (
+            np.sqrt(12 * ((yy + xx) / 2 + sign * np.hypot((yy - xx) / 2, yx)).clip(0) + 1) for sign in (1, -1)
+        )
+        is_line = (long >= np.maximum(_SHORTEST_LINE, _SLENDER * short)) & (
+            area >= long * (0.8 * short - 0.7)
+        )
+        lines |= is_line[labels]
+    return lines
 
 
 @dataclass(frozen=True)

@@ -90,6 +90,14 @@ class Fits(ArrayFile):
                         raise ValueError(f"{key} is {header[key]}, and FITS allows 0 to 999")
                 file.seek(max(header.data_size_padded, 0), io.SEEK_CUR)
 
+    def coordinate_header(self) -> Any:
+        """Returns the image's header without the cards that describe its samples."""
+        with self._hdus(self.path) as hdus:
+            header = hdus[self._index].header.copy(strip=True)
+        for key in ("BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "EXTNAME"):
+            header.remove(key, ignore_missing=True)
+        return header
+
     def read_metadata(self) -> Metadata:
         return Metadata(others=("the headers and other extensions", *["BSCALE and BZERO"] * self._is_scaled))
 

@@ -77,6 +77,16 @@ class ArrayAdapter:
             return np.ma.array(data, mask=still, fill_value=self._given.fill_value)
         return self._given.copy(data=data) if hasattr(self._given, "dims") else data
 
+    def errors_like_given(self, clip: Array) -> Any:
+        errors = np.ascontiguousarray(
+            self.axes.from_clip(clip.max(3, keepdims=True) if self._palette else clip)
+        )
+        return (
+            np.ma.masked_invalid(errors)
+            if np.ma.isMaskedArray(self._given)
+            else labelled_errors(errors, self._given)
+        )
+
     def mask_like_given(self, clip: Mask) -> Any:
         per_sample = (
             np.any(clip, 3, keepdims=True) if self._palette else np.broadcast_to(clip, self.clip.shape)
@@ -95,6 +105,14 @@ def sample_format_of(given: Any, dtype: np.dtype[Any], colours: int) -> SampleFo
     return described_as_decoded(
         array_format(dtype, colours), dtype, attributes, getattr(given, "encoding", {})
     )
+
+
+def labelled_errors(errors: Any, given: Any) -> Any:
+    """Gives standard errors the coordinates and units of a DataArray, but not its packing or valid range."""
+    if not hasattr(given, "dims"):
+        return errors
+    units = {"units": given.attrs["units"]} if "units" in given.attrs else {}
+    return type(given)(errors, given.coords, given.dims, given.name, units)
 
 
 def numbers(array: Any) -> Array:

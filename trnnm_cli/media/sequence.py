@@ -1,8 +1,13 @@
 """Reads and writes a folder of pictures as the frames of one clip."""
 
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
+
+import numpy as np
 
 from trnnm_cli.core.frames import Array, Frame
 from trnnm_cli.errors import InputError
@@ -19,6 +24,12 @@ from trnnm_cli.media.metadata import Metadata
 from trnnm_cli.media.registry import open_image, sniff
 from trnnm_cli.media.source import ImageFile, Written
 
+_DATE_FORMS = (
+    (r"[-_.]?(\d\d)[-_.]?(\d\d)", "%Y %m %d"),
+    (r"[-_.]?(\d\d\d)(?!\d)", "%Y %j"),
+    (r"[-_.]?(\d\d)(?!\d)", "%Y %m"),
+)
+
 
 class Sequence(ImageFile):
     """Holds only the frames' paths, so that memory does not grow with their number."""
@@ -30,6 +41,7 @@ class Sequence(ImageFile):
         if not self.paths:
             raise InputError(f"{self.name} holds no pictures; give a folder of frames")
         first, lossy = self._open(0), False
+        self.has_time_axis, self.times = True, _days_in_names(self.paths)
         for index in range(len(self.paths)):
             frame = self._open(index)
             if frame.is_clip:
@@ -40,10 +52,12 @@ class Sequence(ImageFile):
                     "the frames of a clip must be alike"
                 )
             lossy |= frame.sample_format.lossy
+            if frame.grid and first.grid and not frame.grid.matches(first.grid, first.height, first.width):
+                self.has_time_axis, self.times = False, None  # They show different places.
             self.has_mask_band |= frame.has_mask_band
         shape = (first.height, first.width, first.channels)
         self._declare(shape, first.dtype.name, replace(first.sample_format, lossy=lossy), len(self.paths))
-        self.grid = first.grid
+        self.first_frame, self.grid = first, first.grid
 
     def _open(self, index: int) -> ImageFile:
         name = str(Path(self.name, self.paths[index].name))
@@ -93,6 +107,19 @@ class Sequence(ImageFile):
             for role, content in written.sidecars.items():
                 sidecar_place(target, role).write_bytes(content)
         return Written(notes=tuple(notes))
+
+
+def _days_in_names(paths: list[Path]) -> Array | None:
+    """Reads the first date in each file's name, such as 2020-03-01, 20200301, 2020-03 or A2020061."""
+    for pattern, layout in _DATE_FORMS:
+        matches = [re.search(rf"(?<!\d)((?:19|20)\d\d){pattern}", path.name) for path in paths]
+        with suppress(ValueError):  # Such digits need not be a date.
+            days = [
+                datetime.strptime(" ".join(match.groups()), layout).toordinal() for match in matches if match
+            ]
+            if len(days) == len(paths) and len(set(days)) > 1:
+                return np.array(days, float)
+    return None
 
 
 def _is_frame(path: Path) -> bool:

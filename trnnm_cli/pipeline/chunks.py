@@ -71,6 +71,8 @@ class Chunk:
     """For each plane, the filled samples that got texture or grain. It is empty if none did."""
     truth: Frame = ()
     """The undamaged samples, if there are any to compare with. No solver sees them."""
+    error: Array | None = None
+    """The first plane's standard errors in physical units: 0 where known, and NaN where left alone."""
 
     @property
     def area(self) -> Area:
@@ -81,7 +83,8 @@ class Chunk:
         """Returns the chunk with `change` applied to each of its planes and masks, such as a crop."""
         names = ("original", "frame", "restored", "unfilled", "textured", "truth")
         planes = {name: tuple(map(change, getattr(self, name))) for name in names}
-        return replace(self, gaps=self.gaps.map(change), **planes)  # type: ignore[arg-type]
+        error = None if self.error is None else change(self.error)
+        return replace(self, gaps=self.gaps.map(change), error=error, **planes)  # type: ignore[arg-type]
 
     def core(self) -> "Chunk":
         """Crops the window of a block to its core."""

@@ -24,6 +24,7 @@ from trnnm_cli.masks.simulate import damaged
 from trnnm_cli.pipeline.chunks import Chunk, Part, Task
 from trnnm_cli.pipeline.survey import Survey, marked_frames, running_survey, survey
 from trnnm_cli.restore.angles import as_angles, as_vectors
+from trnnm_cli.restore.dates import Timeline
 from trnnm_cli.restore.destriper import Destriper
 from trnnm_cli.restore.restorer import Restorer
 from trnnm_cli.restore.scene import scene_only
@@ -101,12 +102,15 @@ class Process:
 
     def _filled(self, shot: Iterator[Chunk]) -> Iterator[Chunk]:
         def restore(chunks: Iterator[Chunk]) -> Iterator[Any]:
-            first = next(chunks)
+            first, times = next(chunks), self._task.times
             marked = ((one.frame, one.gaps) for one in chain([first], chunks))
-            return self.restorer.restore(marked, first.block, self._survey.coarse)
+            timeline = Timeline(None if times is None else times[first.index % len(times) :])
+            return self.restorer.restore(
+                marked, first.block, self._survey.coarse, None if self._task.is_stream else timeline
+            )
 
-        for chunk, (frame, unfilled, textured, _) in alongside(shot, restore):
-            yield replace(chunk, restored=frame, unfilled=unfilled, textured=textured)
+        for chunk, (frame, unfilled, textured, error) in alongside(shot, restore):
+            yield replace(chunk, restored=frame, unfilled=unfilled, textured=textured, error=error)
 
 
 def chunks_of(marked: Iterable[Marked], part: Part, task: Task) -> Iterator[Chunk]:
@@ -195,6 +199,7 @@ class Pipeline:
             self._running = self._logged(running[1])
             return running[0]
         whole: Survey = survey(self, replace(self.task, method=replace(self.task.method, cluster=None)))
+        self.log.is_series = whole.is_series
         for frame in zip(*whole.stored, strict=True):
             blocks = [
                 (part.block, one.damage) for part, one in zip(self._parts, frame, strict=True) if part.block

@@ -5,23 +5,24 @@ are joined, so the same code runs in a loop, as a Dask graph or on a cluster.
 """
 
 import math
+import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
 from itertools import chain
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from trnnm_cli.core.blocks import Block
 from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, PackedMask, SampleFormat
+from trnnm_cli.core.iterators import drained
 from trnnm_cli.core.morphology import any_channel
 from trnnm_cli.masks.damage_log import FrameDamage
 from trnnm_cli.masks.finder import Context, GapFinder, Marked
 from trnnm_cli.masks.finding import Finding
 from trnnm_cli.masks.samples import no_data
-from trnnm_cli.masks.voids import Perimeter
+from trnnm_cli.masks.voids import Perimeter, outside_the_scene
 from trnnm_cli.pipeline.chunks import Part, Task
 from trnnm_cli.restore.blocks import CELL, coarse_fill_of_blocks
 from trnnm_cli.restore.classes import Rows, is_class_map, sample_rows
@@ -31,6 +32,7 @@ from trnnm_cli.restore.smooth import CoarseFill, cell_means, pooled
 
 LOOK_AHEAD = 24
 """A stream is surveyed on at most this many frames."""
+_DATES_WITH_LINES = 3  # in which a sensor's lines are sought
 
 
 class Runner(Protocol):
@@ -62,6 +64,8 @@ class Survey:
     """The fill of the very wide gaps in a picture that goes in blocks."""
     least: float = 0
     """The least known sample, if that is negative."""
+    is_series: bool = False
+    """The input has a time axis, and its no-data differs between dates."""
 
     def marked(self, part: Part) -> Iterator[Marked]:
         """Reads a part again, with the gaps that the survey found."""
@@ -71,13 +75,14 @@ class Survey:
 
 def survey(runner: Runner, task: Task) -> Any:
     """Returns the `Survey` of an input that can be read several times."""
-    context, proposals = Context(), list[Any]()
+    contexts, proposals = list[Any](), list[Any]()
     searches = any(spec.searches for spec in task.mask.specs)
-    if _may_have_no_data(task) and (task.in_blocks or (searches and task.frame_count != 1)):
-        context = runner.once(partial(_joined_no_data, task), runner.each(partial(_no_data, task)))
+    takes_no_data = any(spec.kind in ("auto", "nodata") for spec in task.mask.specs)
+    if takes_no_data and _may_have_no_data(task) and (task.in_blocks or task.frame_count != 1):
+        contexts = runner.once(partial(_contexts, task), runner.each(partial(_NoData, task)))
     if task.in_blocks and searches:
-        proposals = runner.once(_judged, runner.each(partial(_proposals, task), context))
-    return runner.once(partial(_concluded, task), runner.each(partial(_measured, task), context, proposals))
+        proposals = runner.once(_judged, runner.each(partial(_proposals, task), contexts))
+    return runner.once(partial(_concluded, task), runner.each(partial(_measured, task), contexts, proposals))
 
 
 def running_survey(part: Part, task: Task) -> tuple[Survey, Iterator[Marked]] | None:
@@ -96,18 +101,19 @@ def running_survey(part: Part, task: Task) -> tuple[Survey, Iterator[Marked]] | 
             break
         if len(seen) == LOOK_AHEAD:
             return None
-    return Survey(task.sample_format, _are_classes(task, [measures])), chain(_drained(seen), marked)
+    return Survey(task.sample_format, _are_classes(task, [measures])), chain(drained(seen), marked)
 
 
 def marked_frames(part: Part, task: Task, context: Context | None = None) -> Iterator[Marked]:
-    context = replace(context or Context(), block=part.block, first=part.first, is_video=task.is_stream)
+    context = replace(
+        context or Context(),
+        block=part.block,
+        first=part.first,
+        has_times=task.times is not None,
+        is_video=task.is_stream,
+    )
     context = replace(context, frames_per_run=task.frames_per_run)
     return GapFinder(task.mask, task.sample_format, part.masks, context).mark(part.frames())
-
-
-def _drained(items: list[Marked]) -> Iterator[Marked]:
-    while items:
-        yield items.pop(0)
 
 
 def _may_have_no_data(task: Task) -> bool:
@@ -121,55 +127,79 @@ def _may_have_no_data(task: Task) -> bool:
 # The first round: where the input has no data.
 
 
-class _NoData(NamedTuple):
-    block: Block | None
-    is_anywhere: bool
-    is_everywhere: dict[int, bool]
-    """By the number of each frame."""
-    first_frame: PackedMask | None
-    """Of a block's core."""
+class _NoData:
+    """Where one part has no data."""
+
+    def __init__(self, task: Task, part: Part) -> None:
+        self.block, self.is_anywhere, self.differs = part.block, False, False
+        self.is_everywhere: dict[int, bool] = {}
+        """By the number of each frame."""
+        self.first_frames: dict[int, list[PackedMask]] = defaultdict(list)
+        """By the number of each run of frames, like `always`."""
+        always: dict[int, Mask] = {}
+        for index, frame in enumerate(part.frames(), part.first):
+            mask, run = no_data(frame[0], task.sample_format), index // (task.frames_per_run or sys.maxsize)
+            self.is_anywhere |= mask is not None
+            mask = np.zeros((*frame[0].shape[:2], 1), bool) if mask is None else mask
+            self.is_everywhere[index] = bool(mask.all())
+            if len(self.first_frames[run]) < _DATES_WITH_LINES:
+                self.first_frames[run].append(PackedMask(mask))
+            if task.has_time_axis:
+                self.differs |= bool((mask != always.get(run, mask)).any())
+                always[run] = always.get(run, mask) & mask
+            elif self.is_anywhere and part.block is None:
+                break
+        self.always = {run: PackedMask(mask) for run, mask in always.items()}
 
 
-def _no_data(task: Task, part: Part) -> _NoData:
-    masks = (no_data(frame[0], task.sample_format) for frame in part.frames())
-    if part.block is None:
-        return _NoData(None, any(mask is not None for mask in masks), {}, None)
-    anywhere, everywhere, first = False, {}, None
-    for index, mask in enumerate(masks, part.first):
-        anywhere, everywhere[index] = anywhere or mask is not None, mask is not None and bool(mask.all())
-        if index == 0 and mask is not None:
-            first = PackedMask(any_channel(mask[part.block.inner()]))
-    return _NoData(part.block, anywhere, everywhere, first)
-
-
-def _joined_no_data(task: Task, parts: list[_NoData]) -> Context:
+def _contexts(task: Task, parts: list[_NoData]) -> list[Context]:
+    """Returns for each part what all of them show about the input's no-data."""
     context = Context(declares_gaps=any(part.is_anywhere for part in parts))
-    if parts[0].block is None or not context.declares_gaps:
-        return context
-    states = [state for part in parts for state in part.is_everywhere.items()]
-    empty = {index for index, _ in states} - {index for index, is_empty in states if not is_empty}
-    areas = Perimeter.areas(parts[0].block.size, task.mask.max_gap)
-    perimeter = Perimeter.of((_strip(parts, *area) for area in areas), task.mask.max_gap)
-    return replace(context, perimeter=perimeter, empty_frames=frozenset(empty))
+    if any(part.differs for part in parts):  # That makes the input a series.
+        return [
+            replace(context, outside_scene=_outside_scene([one for one in parts if one.block == part.block]))
+            for part in parts
+        ]
+    if parts[0].block and context.declares_gaps:
+        states = [state for part in parts for state in part.is_everywhere.items()]
+        empty = {index for index, _ in states} - {index for index, is_empty in states if not is_empty}
+        areas = Perimeter.areas(task.size, task.mask.max_gap)
+        perimeter = Perimeter.of((_strip(parts, *area) for area in areas), task.mask.max_gap)
+        context = replace(context, perimeter=perimeter, empty_frames=frozenset(empty))
+    return [context] * len(parts)
+
+
+def _outside_scene(parts: list[_NoData]) -> list[PackedMask]:
+    """Takes the parts that show one place."""
+    return [
+        PackedMask(
+            outside_the_scene(
+                reduce(np.logical_and, (part.always[run].unpacked() for part in parts)),
+                (mask.unpacked() for mask in parts[0].first_frames[run]),
+            )
+        )
+        for run in parts[0].always
+    ]
 
 
 def _strip(parts: list[_NoData], rows: slice, columns: slice) -> Mask:
     """Pieces together the first frame's no-data in one area of the picture."""
     strip = np.zeros((rows.stop - rows.start, columns.stop - columns.start, 1), bool)
-    for block, _, _, mask in parts:
-        if block and mask and (places := block.overlap((rows, columns))):
-            strip[places[1]] = mask.unpacked()[places[0]]
+    for part in parts:
+        if part.block and 0 in part.is_everywhere and (places := part.block.overlap((rows, columns))):
+            strip[places[1]] = any_channel(part.first_frames[0][0].unpacked()[part.block.inner()][places[0]])
     return strip
 
 
 # The second round, only in blocks: the search for damage.
 
 
-def _proposals(task: Task, part: Part, context: Context) -> dict[tuple[str, int, int], Any]:
+def _proposals(task: Task, part: Part, contexts: list[Context]) -> dict[tuple[str, int, int], Any]:
     """Returns a block's proposals by the mask's text, the part's first frame and the frame within it."""
     from trnnm_cli.masks.detect.blocks import proposals  # which loads Numba
 
     assert part.block
+    context = contexts[part.number] if contexts else Context()
     specs = {
         spec.text: spec
         for spec in task.mask.specs
@@ -211,7 +241,7 @@ class _Measures:
         self.stored: list[_StoredFrame] = []
         self.least, self.most = math.inf, -math.inf
         self.cell_means: Array | None = None
-        self.has_wide_gaps = False
+        self.has_wide_gaps = self.is_series = False
         # The tensor methods are run for what they do themselves.
         is_open = task.method.classes is None and not task.method.row.completes_tensors
         self.class_rows: list[Rows] | None = [] if is_open and not task.sample_format.lossy else None
@@ -239,12 +269,15 @@ class _Measures:
             self.class_rows = None if rows is None else [*self.class_rows, rows]
 
 
-def _measured(task: Task, part: Part, context: Context, proposals: list[dict[str, list[Any]]]) -> _Measures:
+def _measured(
+    task: Task, part: Part, contexts: list[Context], proposals: list[dict[str, list[Any]]]
+) -> _Measures:
     found = proposals[part.number] if proposals else {}
     part = replace(
         part, masks={**part.masks, **{text: partial(_settled, own) for text, own in found.items()}}
     )
-    measures = _Measures(part, task)
+    measures, context = _Measures(part, task), contexts[part.number] if contexts else Context()
+    measures.is_series = bool(context.outside_scene)
     for index, marked in enumerate(marked_frames(part, task, context), part.first):
         measures.add(marked, index)
         measures.stored.append(_StoredFrame(marked.gaps.map(PackedMask), marked.shot, marked.damage))
@@ -261,7 +294,9 @@ def _concluded(task: Task, parts: list[_Measures]) -> Survey:
         coarse = coarse_fill_of_blocks(
             [(part.block, part.cell_means) for part in parts if part.block and part.cell_means is not None]
         )
-    return Survey(sample_format, classes, [part.stored for part in parts], coarse, min(least, 0))
+    return Survey(
+        sample_format, classes, [part.stored for part in parts], coarse, min(least, 0), parts[0].is_series
+    )
 
 
 def _are_classes(task: Task, parts: list[_Measures]) -> bool:

@@ -4,14 +4,16 @@ import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from trnnm_cli.core.frames import Array, Mask, count_marked, distinct
+from trnnm_cli.core.frames import Array, Mask, SampleFormat, count_marked, distinct
 from trnnm_cli.restore.holdout import difficulty, hide
 from trnnm_cli.restore.methods import MethodOptions, Tiling
 from trnnm_cli.restore.scaling import clip_and_cast
 from trnnm_cli.restore.tiles import bounding_box, fill_tile, tiles
+from trnnm_cli.restore.uncertainty import calibration, relative_errors
 from trnnm_cli.restore.windows import Box, Volume
 
 _STILL_WINDOWS = Tiling(side=96, overlap=0, margin=16)
@@ -24,26 +26,50 @@ _SAMPLED_TENSORS = 0.07
 _CLIP_GAIN = {"balanced": 0.78, "best": 0.66}
 _BESIDE_BANDS = 0.3  # the exponent of a sample's difficulty where other channels of its pixel are known
 _QUICK_TOL = 12
+_OUTLIER = 10  # times the 95th percentile
 _STRIDE = 3  # norms and roughness are taken from every third pixel
+
+
+class EstimatedError(NamedTuple):
+    rse: float | None = None
+    rmse: float | None = None
+    """Over the filled samples, in physical units."""
+    note: str | None = None
+    """Why there is no estimate."""
 
 
 class Estimate:
     """Accumulates the estimated error over restored volumes. It sees only their known samples as truth."""
 
-    def __init__(self, options: MethodOptions) -> None:
+    def __init__(self, options: MethodOptions, sample_format: SampleFormat) -> None:
+        self._sample_format, self._calibrates = sample_format, options.uncertainty
         self._local = not options.row.completes_tensors
         self._sampled = _SAMPLED.get(options.effort or options.method, _SAMPLED_TENSORS)
         self._clip_gain = _CLIP_GAIN.get(options.effort or "", 1.0)
-        self._windows_due = 0.0
+        self.start()
         self._unit = 0.0  # the first peak that is seen; dividing by it keeps squares finite
         self._squared_norm = self._activity = self._given_error = self._texture_error = 0.0
         self._measured_activity = self._measured_error = 0.0
+
+    def start(self) -> None:
+        """Begins a shot or a block. Its standard errors do not depend on those that came before."""
+        self._windows_due, self._has_tested = 0.0, False
+        self._ratios: list[tuple[Array, Mask]] = [(np.zeros(0), np.zeros(0, bool))]
+
+    def add_norm(self, volume: Volume) -> None:
+        """Counts the physical values of restored frames."""
+        # Deeper samples may hold a few extreme values, which a subsample would miss or overrate.
+        stride = _STRIDE if volume.samples.itemsize == 1 or self._sample_format.colour == "yuv" else 1
+        zero = self._sample_format.offset / self._sample_format.scale
+        for samples, excluded in zip(volume.samples, volume.excluded, strict=True):
+            seen = np.where(excluded[::stride, ::stride], 0, samples[::stride, ::stride] + np.float64(zero))
+            self._unit = self._unit or max(float(seen.max()), -float(seen.min()))
+            self._squared_norm += float(np.square(self._scaled(seen)).sum()) * samples.size / seen.size
 
     def add(
         self,
         volume: Volume,
         options: MethodOptions,
-        value_range: tuple[float, float] | None,
         tiling: Tiling,
         repeated: int,
         pool: Executor,
@@ -53,14 +79,8 @@ class Estimate:
 
         `holes` marks the pixels of the first plane whose error is given to `add_error` instead.
         """
-        self._value_range = value_range
         fresh = volume[repeated:]
-        sparse = np.s_[:, ::_STRIDE, ::_STRIDE]
-        seen = np.where(fresh.excluded[sparse], 0, fresh.samples[sparse])
-        self._unit = self._unit or max(float(seen.max()), -float(seen.min()))
-        squares = sum(float(np.square(self._scaled(frame)).sum()) for frame in seen)
-        self._squared_norm += squares * fresh.samples.size / seen.size
-
+        self.add_norm(fresh)
         if holes is not None:
             down, across = (
                 round(full / own) for full, own in zip(holes.shape[1:], fresh.samples.shape[1:], strict=False)
@@ -80,13 +100,14 @@ class Estimate:
         if not boxes:
             return
         activities = np.array([self._activity_of(volume, box) for box in boxes])
-        stands_for = self._draw(activities) * len(seen) / len(volume.samples)
-        self._activity += activities.sum() * len(seen) / len(volume.samples)
+        stands_for = self._draw(activities) * len(fresh.samples) / len(volume.samples)
+        self._activity += activities.sum() * len(fresh.samples) / len(volume.samples)
         drawn = np.flatnonzero(stands_for)
         self._options = _quick_options(options).shared_by(len(drawn))
         errors = pool.map(lambda index: self._squared_error(volume, boxes[index], tiling.margin), drawn)
         for index, error in zip(drawn, errors, strict=True):
             if error is not None:
+                self._has_tested = True
                 self._measured_activity += stands_for[index]
                 self._measured_error += stands_for[index] * error / activities[index]
 
@@ -98,16 +119,31 @@ class Estimate:
         """Counts the change that texture made. It is independent of the truth, so the squares add up."""
         self._texture_error += (norm / (self._unit or 1)) ** 2
 
-    def result(self) -> tuple[float | None, str | None]:
-        """Returns the estimated RSE, or the reason why there is none."""
-        if not (self._activity or self._given_error):
-            return None, "nothing was restored"
+    def standard_errors(self, volume: Volume) -> Array:
+        """Returns the modelled errors of a restored volume, scaled by the hold-outs of this shot so far."""
+        errors = relative_errors(volume.samples, volume.missing, volume.excluded)
+        ratios, kinds = (np.concatenate(each) for each in zip(*self._ratios, strict=True))
+        # Errors are far smaller where a pixel has other known channels, so the two cases are scaled apart.
+        beside, alone = (
+            calibration(ratios[kinds == kind] if (kinds == kind).any() else ratios) for kind in (False, True)
+        )
+        errors *= np.where(
+            distinct(volume.unknown()).all(-1, keepdims=True), np.float32(alone), np.float32(beside)
+        )
+        return errors
+
+    def result(self, filled: int) -> EstimatedError:
+        """`filled` is the number of samples that were filled."""
+        if not filled:
+            return EstimatedError(note="nothing was restored")
         if not (self._measured_activity or self._given_error):
-            return None, "too few known samples to hide some in gaps like the real ones"
+            return EstimatedError(note="too few known samples to hide some in gaps like the real ones")
         if not self._squared_norm:
-            return None, "all samples are 0"
-        held_out = self._measured_error / (self._measured_activity or 1) * self._activity
-        return math.sqrt((held_out + self._given_error + self._texture_error) / self._squared_norm), None
+            return EstimatedError(note="all samples are 0")
+        squares = self._measured_error / (self._measured_activity or 1) * self._activity + self._given_error
+        squares += self._texture_error
+        unit = self._unit * abs(self._sample_format.scale)
+        return EstimatedError(math.sqrt(squares / self._squared_norm), unit * math.sqrt(squares / filled))
 
     def _draw(self, activities: Array) -> Array:
         """Draws the windows to test, and returns the activity that each stands for, or 0 if not drawn.
@@ -116,7 +152,7 @@ class Estimate:
         """
         self._windows_due += self._sampled * len(activities)
         count = int(self._windows_due)
-        if count < 2 and not self._measured_activity:  # a small input can afford a larger share
+        if count < 2 and not self._has_tested:  # a small input can afford a larger share
             count = 4 if self._local else 1
         self._windows_due %= 1
         if count >= len(activities):
@@ -132,7 +168,7 @@ class Estimate:
         values = self._scaled(np.where(volume.excluded[box][sparse], np.nan, volume.samples[box][sparse]))
         differences = np.concatenate([np.diff(values, axis=axis).ravel() for axis in (1, 2)])
         differences = differences[np.isfinite(differences)]
-        roughness = float(differences @ differences) / max(len(differences), 1)
+        roughness = float(_without_outliers(np.square(differences)).sum()) / max(len(differences), 1)
         count = count_marked(volume.missing[box], volume.samples[box])
         return float(count * (roughness + 1e-9))
 
@@ -151,10 +187,13 @@ class Estimate:
         samples, hidden, widened = volume.samples[box][crop], hidden[crop], (unknown | hidden)[crop]
         filled = fill_tile(samples, widened, self._options, lambda _: None).data
         where = np.broadcast_to(hidden, samples.shape)
-        ours = clip_and_cast(filled[where], samples.dtype, self._value_range, None)
-        errors = np.square(self._scaled(ours) - self._scaled(samples[where]))
+        ours = clip_and_cast(filled[where], samples.dtype, self._sample_format.value_range, None)
+        errors = _without_outliers(np.square(self._scaled(ours) - self._scaled(samples[where])))
         errors *= self._clip_gain if len(samples) > 1 else 1
         tried = _difficulties(widened, hidden, samples.shape[-1])
+        if self._calibrates:
+            modelled = relative_errors(np.where(widened, filled, samples), widened, np.zeros_like(widened))
+            self._ratios.append((np.sqrt(errors) / self._scaled(modelled[where]), tried[1]))
         real = _difficulties(unknown, missing, samples.shape[-1])
         # Errors are far smaller where a pixel has other known channels, so the two cases are scaled apart.
         total = 0.0
@@ -166,6 +205,12 @@ class Estimate:
 
     def _scaled(self, samples: Array) -> Array:
         return samples / np.float64(self._unit or 1)
+
+
+def _without_outliers(squares: Array) -> Array:
+    """Caps the few squares that a hot pixel makes, which would outweigh all others."""
+    usual = np.quantile(squares, 0.95) if len(squares) else 0
+    return np.minimum(squares, _OUTLIER**2 * usual) if usual else squares
 
 
 def _is_blank(samples: Array) -> Mask:

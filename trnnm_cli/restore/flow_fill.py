@@ -54,6 +54,8 @@ class BufferedFrame:
         self.flows: dict[int, Array] = {}
         """The flows to the next frame (key 1) and to the previous one (key -1)."""
         self.lock = threading.Lock()
+        self.errors: Array | None = None
+        """The first plane's standard errors, if they were asked for."""
 
     def samples(self, area: Area) -> Array:
         return np.concatenate([self._upsampled(plane, area) for plane in self.frame], -1)
@@ -106,12 +108,14 @@ def buffered_frames(
             tuple(own(plane.missing[index]) for plane in planes),
             tuple(own(plane.excluded[index]) for plane in planes),
         )
-        yield BufferedFrame(
+        buffered = BufferedFrame(
             frame,
             gaps,
             own(holes[index]) if holes is not None and holes[index].any() else None,
             sample_format,
         )
+        buffered.errors = None if planes[0].errors is None else planes[0].errors[index].copy()
+        yield buffered
 
 
 def is_lost(missing: Mask) -> bool:
@@ -202,6 +206,15 @@ class HoleFiller:
                 frame.recovered[area] |= trust > _RECOVERED
                 frame.unseen[area] += unseen
                 self._squared_error += squared_error
+                if frame.errors is not None and frame.holes is not None and squared_error:
+                    # The views know the size of a hole's error better than its shape does.
+                    errors, hole = frame.errors[area], frame.holes[area]
+                    share = errors.shape[2] / change.shape[2]
+                    errors[hole] *= (
+                        self._scale.unit
+                        * math.sqrt(share * squared_error)
+                        / (np.linalg.norm(errors[hole]) or 1)
+                    )
 
     def _interpolate_lost(self, frames: list[BufferedFrame]) -> None:
         """Refills short runs of lost frames by warping the frames on either side towards them."""

@@ -188,6 +188,8 @@ class MethodOptions:
     threads: int | None = option(
         WORK, "N", "Threads in each job.", absent="the CPUs, shared out", requires=whole(1)
     )
+    uncertainty: bool = False
+    """Whether each sample's standard error is wanted."""
     as_published: bool = False
     """Whether the defaults are the authors' start and weights. Only `compare` sets it."""
     cluster: Cluster | None = None

@@ -13,19 +13,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from trnnm_cli.core.blocks import Block
-from trnnm_cli.core.frames import Frame, Gaps, Mask, MaskedFrame, SampleFormat, distinct
-from trnnm_cli.core.iterators import alongside
+from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, MaskedFrame, SampleFormat, distinct
+from trnnm_cli.core.iterators import alongside, drained
 from trnnm_cli.core.options import Progress
 from trnnm_cli.errors import UsageError
 from trnnm_cli.restore import tensors
 from trnnm_cli.restore.blocks import prepared
-from trnnm_cli.restore.dates import are_dates, as_bands, as_frames
-from trnnm_cli.restore.estimate import Estimate
+from trnnm_cli.restore.dates import Timeline
+from trnnm_cli.restore.estimate import Estimate, EstimatedError
 from trnnm_cli.restore.flow_fill import BufferedFrame, HoleFiller, buffered_frames, find_holes
 from trnnm_cli.restore.methods import MethodOptions, Tiling
+from trnnm_cli.restore.series import MOST_DATES, WINDOW_SAMPLES, fill_series
 from trnnm_cli.restore.smooth import CoarseFill, without_fringes
 from trnnm_cli.restore.texture import Texturer
 from trnnm_cli.restore.tiles import fill_tiles, tiles
+from trnnm_cli.restore.uncertainty import final_errors
 from trnnm_cli.restore.windows import OVERLAP, Volume, Window, cross_fade, windows
 from trnnm_cli.solvers.compiled import single_threaded_blas
 from trnnm_cli.solvers.completion import Solution
@@ -34,6 +36,10 @@ _WINDOW_BYTES = 200_000_000  # larger frames get shorter windows
 _NOTHING_KNOWN = (
     "a channel, or a long run of frames, has no known sample to restore from and was left as it is; "
     "use a mask that spares some of it"
+)
+_EXTRAPOLATED = (
+    "empty dates before the first observation or after the last were extrapolated, and may be far off; "
+    "--frames leaves them out"
 )
 
 
@@ -45,8 +51,8 @@ class Restored(NamedTuple):
     """For each plane, the samples that were excluded or that nothing could be restored from."""
     textured: tuple[Mask, ...] = ()
     """For each plane, the samples that got texture or grain. It is empty if the frame got none."""
-    untextured: Frame = ()
-    """The frame as it was before that, with the fill of least expected error."""
+    error: Array | None = None
+    """The first plane's standard errors in physical units: 0 where known, and NaN where unfilled."""
 
 
 class Restorer:
@@ -73,7 +79,7 @@ class Restorer:
         self._details: dict[str, Any] = {"effort": self.options.effort} if self.options.effort else {}
         self._weights: defaultdict[str, float] = defaultdict(float)
         self._misfit_norm, self._solved = 0.0, 0
-        self._estimate = Estimate(self.options)
+        self._estimate = Estimate(self.options, sample_format)
         self._textures = textures_by_default if options.texture is None else options.texture
         if options.classes and options.texture:
             self.warnings["a class map gets no texture; if this is a picture, pass --no-classes"] = None
@@ -82,16 +88,22 @@ class Restorer:
         self._stopped = False
 
     def restore(
-        self, shot: Iterable[MaskedFrame], block: Block | None = None, coarse: CoarseFill | None = None
+        self,
+        shot: Iterable[MaskedFrame],
+        block: Block | None = None,
+        coarse: CoarseFill | None = None,
+        timeline: Timeline | None = None,
     ) -> Generator[Restored, None, None]:
         """Fills the missing samples of one picture or shot. Frames of different shapes are filled apart.
 
-        For the window of a `block`, `coarse` is the whole picture's fill of very wide gaps.
+        For the window of a `block`, `coarse` is the whole picture's fill of very wide gaps. Only frames that
+        have a `timeline` can be taken for the dates of a series.
         """
+        self._estimate.start()
         self._stopped, self._pool = False, ThreadPoolExecutor(self.options.threads)
         try:
             for _, clip in itertools.groupby(shot, lambda item: [(p.shape, p.dtype) for p in item[0]]):
-                yield from self._restore_clip(clip, block, coarse)
+                yield from self._restore_clip(clip, block, coarse, timeline)
         finally:
             self._stopped = True
             self._pool.shutdown(cancel_futures=True)
@@ -109,14 +121,21 @@ class Restorer:
         """The root mean square by which the tiles' models missed the known samples."""
         return self._misfit_norm / math.sqrt(self._solved or 1)
 
-    def estimated_rse(self) -> tuple[float | None, str | None]:
-        """Returns the estimated RSE, or the reason why there is none."""
+    def estimated_error(self, filled: int) -> EstimatedError:
         if self.options.classes:
-            return None, "the labels of a class map have no RSE"
-        return self._estimate.result() if self.options.estimate else (None, "skipped by --no-estimate")
+            return EstimatedError(note="the labels of a class map have no RSE")
+        return (
+            self._estimate.result(filled)
+            if self.options.estimate
+            else EstimatedError(note="skipped by --no-estimate")
+        )
 
     def _restore_clip(
-        self, clip: Iterator[MaskedFrame], block: Block | None, coarse: CoarseFill | None
+        self,
+        clip: Iterator[MaskedFrame],
+        block: Block | None,
+        coarse: CoarseFill | None,
+        timeline: Timeline | None,
     ) -> Iterator[Restored]:
         given: deque[Gaps] = deque()  # Texture must not take a block's coarse fill for known samples.
 
@@ -129,16 +148,30 @@ class Restorer:
         head = list(itertools.islice(clip, 2))
         first, is_clip = head[0][0], len(head) > 1
         tilings = [self.options.tiling(*plane.shape[:2], is_clip=is_clip) for plane in first]
-        fitting = _WINDOW_BYTES // sum(plane.nbytes for plane in first)
-        length = max(min(tilings[0].frames, fitting), 2 * OVERLAP)
-        cut = windows(itertools.chain(head, clip), length, uniform=tilings[0].margin is None)
+        length = max(
+            min(tilings[0].frames, _WINDOW_BYTES // sum(plane.nbytes for plane in first)), 2 * OVERLAP
+        )
+        self._timeline = None
+        if is_clip and timeline and len(first) == 1:
+            head += itertools.islice(clip, length - 2)
+            if timeline.shows_dates(head, self.options):
+                self._timeline, length = (
+                    timeline,
+                    int(np.clip(WINDOW_SAMPLES // first[0].size, 3 * OVERLAP, MOST_DATES)),
+                )
+        cut = windows(itertools.chain(drained(head), clip), length, uniform=tilings[0].margin is None)
         filler = HoleFiller(self._pool)
         texturer = Texturer(self.options, self._sample_format, block, filler, self._pool, self._check_running)
         for buffered, filled in alongside(self._restore_windows(cut, tilings), filler.refill):
             gaps = given.popleft()
             frame, textured = texturer.textured(buffered, gaps, is_clip) if self._textures else (filled, ())
             self.warnings |= texturer.warnings
-            yield Restored(frame, buffered.gaps.excluded, textured, filled if textured else ())
+            errors = buffered.errors
+            if errors is not None:
+                errors = final_errors(
+                    errors, gaps.missing[0], buffered.gaps, frame[0], filled[0], self._sample_format.scale
+                )
+            yield Restored(frame, buffered.gaps.excluded, textured, errors)
         self._estimate.add_texture(texturer.departure)
         self._estimate.add_error(filler.error)
 
@@ -146,34 +179,15 @@ class Restorer:
         carried: list[Volume] = []
         for window in cut:
             is_clip = len(window.planes[0].samples) > 1
-            uses_frames = is_clip and self.options.row.borrows and not self.options.classes
-            if (
-                uses_frames
-                and window.is_last
-                and not carried
-                and len(tilings) == 1
-                and are_dates(window.planes[0])
-            ):
-                planes = [self._restore_dates(window.planes[0])]
-            else:
-                if uses_frames or (is_clip and self._textures):
-                    window = replace(window, holes=find_holes(window.planes[0].missing))
-                planes = self._restore_window(window, carried, tilings)
+            uses_frames = (self.options.row.borrows and not self.options.classes) or self._textures
+            if is_clip and uses_frames and not self._timeline:
+                window = replace(window, holes=find_holes(window.planes[0].missing))
+            planes = self._restore_window(window, carried, tilings)
             carried = [] if window.is_last else [plane[-OVERLAP:].copy() for plane in planes]
             planes = [plane[: None if window.is_last else -OVERLAP] for plane in planes]
             # Copies, so that a frame that someone still holds does not keep its whole window alive.
             yield from buffered_frames(planes, window.holes, self._sample_format, copy=is_clip)
             del window, planes
-
-    def _restore_dates(self, plane: Volume) -> Volume:
-        count, height, width, _ = plane.samples.shape
-        window = Window([as_bands(plane)], repeated=0, is_last=True)
-        progress = partial(self._advance, self._frames_done, self._frames_done + count)
-        self._frames_done += count
-        with single_threaded_blas:
-            tiling = self.options.tiling(height, width, is_clip=False)
-            bands = self._restore_plane(window.planes[0], None, self.options, tiling, window, progress)
-        return replace(plane, samples=as_frames(bands.samples, count))
 
     def _options_for(self, window: Window, index: int, tiling: Tiling) -> MethodOptions:
         """A --shape describes the first plane. Subsampled chroma takes --alpha and --d if they fit it."""
@@ -229,18 +243,18 @@ class Restorer:
             Volume(plane.samples, plane.missing & ~unseen, plane.excluded | unseen) if unseen.any() else plane
         )
         pool = options.cluster.waiters if options.cluster else self._pool
-        for solution, filled in fill_tiles(solvable, options, self._sample_format, tiling, pool, progress):
-            self._record(solution, filled)
-        if options.estimate and not options.classes:
-            self._estimate.add(
-                solvable,
-                options,
-                self._sample_format.value_range,
-                tiling,
-                window.repeated,
-                pool,
-                window.holes,
-            )
+        wants_errors = options.uncertainty and plane is window.planes[0]
+        if self._timeline:
+            errors = self._fill_dates(solvable, self._timeline, window, progress)
+        else:
+            for solution, filled in fill_tiles(
+                solvable, options, self._sample_format, tiling, pool, progress
+            ):
+                self._record(solution, filled)
+            if (options.estimate or wants_errors) and not options.classes:
+                self._estimate.add(solvable, options, tiling, window.repeated, pool, window.holes)
+            errors = self._estimate.standard_errors(solvable) if wants_errors else None
+        plane = replace(plane, errors=errors)
         if not unseen.any():
             return plane
         # Where a whole window is missing, the last frame before it is held, if there is one.
@@ -250,7 +264,22 @@ class Restorer:
             left = left & earlier.excluded[-1]
         if left.any():
             self.warnings[_NOTHING_KNOWN] = None
-        return Volume(plane.samples, plane.missing & ~left, plane.excluded | left)
+        return replace(plane, missing=plane.missing & ~left, excluded=plane.excluded | left)
+
+    def _fill_dates(
+        self, volume: Volume, timeline: Timeline, window: Window, progress: Progress
+    ) -> Array | None:
+        count = len(volume.samples)
+        days = timeline.next_days(count, window.repeated)
+        errors = fill_series(volume, days, self.options, self._sample_format, self._pool, progress)
+        self._estimate.add_norm(volume[window.repeated :])
+        self._estimate.add_error((errors.norm or 0) * math.sqrt(1 - window.repeated / count))
+        observed = days[~volume.unknown().all((1, 2, 3))]
+        filled = days[distinct(volume.missing).any((1, 2, 3)) & np.ones(count, bool)]
+        if len(observed) and ((filled < observed.min()) | (filled > observed.max())).any():
+            self.warnings[_EXTRAPOLATED] = None
+        self._details["series"] = True
+        return errors.standard
 
     def _record(self, tile: Solution, filled: int) -> None:
         self.warnings |= dict.fromkeys(tile.warnings)

@@ -24,7 +24,7 @@ TENSOR_STOPS = {"tol": 1e-5, "max_iter": 1000}
 MAX_LEVEL = 30.0
 """A mean of more standard deviations than this would drown the detail, so it is shifted to this value."""
 _WORTH_THREADS = 30_000  # samples; a smaller tensor's steps are mostly Python's
-FADED = 0.6
+_OFF_LEVEL, _FEW_SAMPLES = 0.5, 16
 """A fill with less than this share of the smooth fill's level shows as dark stripes."""
 
 Settings = dict[str, Any]
@@ -171,8 +171,8 @@ def _solve(
     warnings = _stop_warnings(solution, options, problem.max_iter)
     if any(unfold(problem.missing, k, 1).all(axis=1).any() for k in range(tensor.ndim)):
         warnings += (_empty_slices_warning(options),)
-    elif start != "mean" and not warnings and _has_faded(data[missing], (first * unit + offsets)[missing]):
-        warnings += (_faded_warning(options),)
+    elif start != "mean" and not warnings and _is_off_level((model - first)[missing]):
+        warnings += (_off_level_warning(options),)
     return replace(solution, data=data, warnings=warnings, misfit=misfit)
 
 
@@ -203,17 +203,16 @@ def _rising(progress: Progress) -> Progress:
     return report
 
 
-def _has_faded(fill: Array, smooth: Array) -> bool:
-    """Tells whether a fill has sunk towards 0. Data on both sides of 0 has no level to lose."""
-    level, smooth_level, size = (np.sum(values / fill.size) for values in (fill, smooth, np.abs(smooth)))
-    return bool(abs(smooth_level) > FADED * size and level / smooth_level < FADED)
+def _is_off_level(differences: Array) -> bool:
+    """Tells whether a fill lies far above or below the smooth one, in units of the known samples' spread."""
+    return len(differences) > _FEW_SAMPLES and abs(float(differences.mean())) > _OFF_LEVEL
 
 
-def _faded_warning(options: MethodOptions) -> str:
+def _off_level_warning(options: MethodOptions) -> str:
     remedy = "another --shape" if options.method == "tr-logdet" else "--method tr-logdet"
     return (
-        f"the gaps line up in the tensor and fade towards 0, which {options.method} cannot recover from; "
-        f"use {remedy}, or --method patch"
+        f"the fill lies far off the level of the samples around the gaps, since {options.method} "
+        f"draws gaps that line up in the tensor towards 0; use {remedy}, or --method patch"
     )
 
 

@@ -22,9 +22,12 @@ class Volume:
     samples: Array
     missing: Mask
     excluded: Mask
+    errors: Array | None = None
+    """The standard error of each filled sample, once it is filled and if that was asked for."""
 
     def __getitem__(self, frames: slice) -> "Volume":
-        return Volume(self.samples[frames], self.missing[frames], self.excluded[frames])
+        errors = None if self.errors is None else self.errors[frames]
+        return Volume(self.samples[frames], self.missing[frames], self.excluded[frames], errors)
 
     def copy(self) -> "Volume":
         return Volume(self.samples.copy(), self.missing, self.excluded)
