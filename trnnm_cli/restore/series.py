@@ -1,6 +1,7 @@
 """Fills the dates of a time series from each other, and estimates the error by hiding known samples."""
 
 import math
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -11,12 +12,13 @@ from scipy import ndimage
 
 from trnnm_cli.core.frames import Array, Mask, SampleFormat
 from trnnm_cli.core.morphology import covered_by_squares, dilated
-from trnnm_cli.core.options import Progress
+from trnnm_cli.core.options import Cluster, Progress
 from trnnm_cli.restore.methods import MethodOptions, Tiling
 from trnnm_cli.restore.scaling import Scale, clip_and_cast
 from trnnm_cli.restore.tiles import fill_tiles, tiles
 from trnnm_cli.restore.uncertainty import calibration, local_mean
 from trnnm_cli.restore.windows import Volume
+from trnnm_cli.solvers.compiled import single_threaded_blas
 from trnnm_cli.solvers.series import TimePrior, first_fill, predicted, with_smooth_residual
 
 WINDOW_SAMPLES, MOST_DATES = 30_000_000, 800
@@ -27,6 +29,8 @@ _THIN = 21  # pixels; in narrower gaps, patches find structure that a smooth res
 _TRIAL_SIDE, _TRIAL_DATES = 256, 48
 _GROWTH = 0.7  # the exponent of the error's growth with the distance from a known sample
 _EMPTY_DATE = 1.4  # its standard error over the mean size of the other dates' residuals
+
+_Map = Callable[..., Iterator[Array]]
 
 
 class SeriesErrors(NamedTuple):
@@ -70,8 +74,9 @@ def _fill_channel(
     unknown, missing = volume.unknown(), volume.missing[..., 0]
     scale, known = Scale.of(volume.samples, unknown), ~unknown[..., 0]
     values = np.stack(list(map(scale.apply, volume.samples, unknown)))[..., 0]
-    trial = _trial(values, known, missing, days, pool) if options.estimate or options.uncertainty else None
-    residuals = _fill(values, known, days, pool, lambda share: progress(share / 2))
+    spread = partial(_on_cluster, options.cluster) if options.cluster else pool.map
+    trial = _trial(values, known, missing, days, spread) if options.estimate or options.uncertainty else None
+    residuals = _fill(values, known, days, spread, lambda share: progress(share / 2))
     model = _ErrorModel(residuals, known) if trial else None
 
     def finish(date: int) -> float:
@@ -95,19 +100,28 @@ def _fill_channel(
     return scale.unit * math.sqrt(squares) if trial else math.nan
 
 
-def _fill(values: Array, known: Mask, days: Array, pool: Executor, progress: Progress) -> Array:
+def _on_cluster(cluster: Cluster, step: Callable[..., Array], *arguments: Iterable[Array]) -> Iterator[Array]:
+    return cluster.waiters.map(lambda *own: cluster.call(partial(_called, step, own)), *arguments)
+
+
+def _called(step: Callable[..., Array], arguments: tuple[Array, ...], _: Progress) -> Array:
+    with single_threaded_blas:
+        return step(*arguments)
+
+
+def _fill(values: Array, known: Mask, days: Array, spread: _Map, progress: Progress) -> Array:
     """Fills one channel in place. Returns what is left of it after each date's prediction from the others."""
     values[:], prediction = first_fill(values, known), np.zeros_like(values)
     parts, observed = list(tiles(values.shape[1], values.shape[2], _TILING)), np.asarray(known.any((1, 2)))
     for done in range(_ROUNDS):
         predict = partial(predicted, prior=TimePrior.fitted(values, observed, days))
-        predictions = pool.map(
+        predictions = spread(
             predict, (values[tile.box] for tile in parts), (known[tile.box] for tile in parts)
         )
         for tile, own in zip(parts, predictions, strict=True):
             prediction[tile.box] += tile.share()[..., 0].astype(np.float32) * (own - prediction[tile.box])
             progress(done / _ROUNDS)
-        for date, fill in enumerate(pool.map(with_smooth_residual, values, known, prediction)):
+        for date, fill in enumerate(spread(with_smooth_residual, values, known, prediction)):
             values[date] = fill
     prediction -= values
     return np.negative(prediction, out=prediction)
@@ -178,7 +192,7 @@ class _Trial(NamedTuple):
     """It gives them the true mean square, and is NaN if nothing could be hidden."""
 
 
-def _trial(values: Array, known: Mask, missing: Mask, days: Array, pool: Executor) -> _Trial:
+def _trial(values: Array, known: Mask, missing: Mask, days: Array, spread: _Map) -> _Trial:
     """Lays other dates' gaps over the clearer dates of the most damaged tile, and fills that tile."""
     first = max(len(days) - _TRIAL_DATES, 0) // 2
     dates = slice(first, first + _TRIAL_DATES)
@@ -199,7 +213,7 @@ def _trial(values: Array, known: Mask, missing: Mask, days: Array, pool: Executo
     if not hidden.any() or np.count_nonzero(rest.any((1, 2))) < 2:
         return _Trial(1.0, math.nan)
     filled = np.where(rest, values, 0)
-    residuals = _fill(filled, rest, days[dates], pool, lambda _: None)
+    residuals = _fill(filled, rest, days[dates], spread, lambda _: None)
     model, tried = _ErrorModel(residuals, rest), np.flatnonzero(hidden.any((1, 2))).tolist()
     modelled = np.concatenate([model.of(date)[hidden[date]] for date in tried])
     errors = np.abs(filled - values)[hidden]
