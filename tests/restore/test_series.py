@@ -59,9 +59,9 @@ def test_clouds_are_filled_and_land_is_not(count):
 
 @pytest.mark.parametrize("line", [Y == 20, (X == 40) | (Y == 40), np.abs(Y - 0.3 * X - 15) < 1])
 def test_a_sensors_line_is_filled_though_no_date_observes_it(line):
-    days = 30 * np.arange(4)
-    left = inpaint(series(np.where(clouds(4) | LAND | line, np.nan, sea(days)), days), **QUICK).data.isnull()
-    assert left.values[:, line & (Y + X > 40) & (X > 12) & ~clouds(4).all(0)].mean() < 0.05
+    days, hidden = 30 * np.arange(8), clouds(8) & (np.arange(8) > 0)[:, None, None]
+    left = inpaint(series(np.where(hidden | LAND | line, np.nan, sea(days)), days), **QUICK).data.isnull()
+    assert not left.values[:, ~ndimage.binary_dilation(LAND, iterations=3)].any()
     assert left.values[:, LAND & ~line].all()
 
 
@@ -87,7 +87,7 @@ def test_seasons_inform_each_other_and_extrapolation_is_named():
     truth = sea(days)
     values = np.where(np.isin(np.arange(24), [13, 14, 23])[:, None, None], np.nan, truth)
     result = inpaint(series(values, days), **QUICK)
-    assert rms(result.data.values[13:15] - truth[13:15]) < 0.5  # Linear interpolation is 2.7 off.
+    assert rms(result.data.values[13:15] - truth[13:15]) < 0.5  # The seasons swing by 3.
     assert ["extrapolated" in warning for warning in result.warnings] == [True]
 
 

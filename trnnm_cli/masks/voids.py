@@ -14,7 +14,7 @@ WIDEST_GAP = 64
 """Pixels. The widest dead line that is looked for, and the default of --max-gap where it has one."""
 BORDER_DEPTH = 16
 """Pixels. An empty area that reaches no further in from the edge is a gap, not a border."""
-_LINE_WIDTHS, _SHORTEST_LINE = (3, 8, 24), 24  # pixels
+_LINE_WIDTHS, _SHORTEST_LINE = (3, 8, 24), 12  # pixels
 _SLENDER = 8  # the least ratio of a line's length to its width
 _STUBBY = 3
 """How much further than from its sides a rim may reach from its hole. A right-angled tip has 2."""

@@ -89,7 +89,10 @@ class Process:
             frame = (np.where(gaps.missing[0] & ~unfilled[0], angles, chunk.frame[0]),)
             filled = replace(filled, textured=tuple(one[..., : angles.shape[2]] for one in filled.textured))
         frame = tuple(map(sample_format.kept_valid, frame, chunk.original))
-        return replace(filled, frame=chunk.frame, gaps=gaps, restored=frame, unfilled=unfilled)
+        if (error := filled.error) is not None:
+            error = np.hypot(*np.split(error, 2, axis=2)) / np.float32(2**0.5) if self._period else error
+            error = np.where(unfilled[0], np.nan, np.where(gaps.missing[0], error, 0))
+        return replace(filled, frame=chunk.frame, gaps=gaps, restored=frame, unfilled=unfilled, error=error)
 
     def _destriped(self, chunks: Iterator[Chunk], destriper: Destriper) -> Iterator[Chunk]:
         pairs = alongside(chunks, lambda fed: destriper.even_out((one.frame, one.gaps) for one in fed))

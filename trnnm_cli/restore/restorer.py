@@ -8,6 +8,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ class Restored(NamedTuple):
     textured: tuple[Mask, ...] = ()
     """For each plane, the samples that got texture or grain. It is empty if the frame got none."""
     error: Array | None = None
-    """The first plane's standard errors in physical units: 0 where known, and NaN where unfilled."""
+    """The first plane's standard errors in physical units. Only those of filled samples have a meaning."""
 
 
 class Restorer:
@@ -162,7 +163,10 @@ class Restorer:
         cut = windows(itertools.chain(drained(head), clip), length, uniform=tilings[0].margin is None)
         filler = HoleFiller(self._pool)
         texturer = Texturer(self.options, self._sample_format, block, filler, self._pool, self._check_running)
-        for buffered, filled in alongside(self._restore_windows(cut, tilings), filler.refill):
+        refill = (
+            partial(map, attrgetter("frame")) if self._timeline else filler.refill
+        )  # Dates have no motion.
+        for buffered, filled in alongside(self._restore_windows(cut, tilings), refill):
             gaps = given.popleft()
             frame, textured = texturer.textured(buffered, gaps, is_clip) if self._textures else (filled, ())
             self.warnings |= texturer.warnings

@@ -56,8 +56,7 @@ def final_errors(
         departure = np.where(missing & ~excluded, plane.astype(np.float32) - plain, 0)
         errors = np.sqrt(errors**2 + ndimage.uniform_filter(departure**2, 5, axes=(0, 1)).clip(0))
     errors = np.hypot(errors, _ROUNDING * (plane.dtype.kind != "f")) * abs(scale)
-    errors = np.where(missing, errors.clip(np.finfo(np.float32).tiny, np.finfo(np.float32).max), 0)
-    return np.where(excluded, np.nan, errors).astype(np.float32)
+    return np.asarray(errors.clip(np.finfo(np.float32).tiny, np.finfo(np.float32).max), np.float32)
 
 
 def calibration(ratios: Array) -> float:

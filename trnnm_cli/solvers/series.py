@@ -26,7 +26,7 @@ _TENSION = 0.3
 _CORRELATED = 15  # So many neighbouring gradients count as one independent sample, in the fine detail.
 _PRIOR_VARIANCE = 0.1  # of a weight, as a share of the weight that kriging gives
 _SAMPLED = 4096  # pixels from which weights are fitted
-_MEMORIES, _SEASONS, _NOISES = (1.0, 3.0, 12.0), (0.0, 0.3, 1.0), (0.01, 0.2, 1.0)
+_MEMORIES, _SEASONS, _NOISES = (1.0, 3.0, 12.0), (0.0, 0.5, 4.0), (0.01, 0.2, 1.0)
 
 
 @dataclass(frozen=True)
