@@ -64,7 +64,7 @@ def _straight_lines(holes: Mask) -> Mask:
         thin = holes & ~covered_by_squares(holes, width + 1, overhang=True)
         length = max(_SHORTEST_LINE, _SLENDER * width)
         # Rows and columns come first, since they may cross each other.
-        for size in (1, 2 * length + 1), (2 * length + 1, 1):
+        for size in (1, length + 1), (length + 1, 1):
             lines |= ndimage.maximum_filter(ndimage.minimum_filter(thin, size, mode="constant"), size)
         labels, count = ndimage.label(thin & ~lines, np.ones((3, 3)))
         y, x = np.nonzero(labels)
