@@ -85,3 +85,10 @@ def test_angles_wrap(units, turn, start):
     assert abs((new - truth + turn / 2) % turn - turn / 2).max() < turn / 100
     assert start <= new.min() < new.max() <= start + turn
     np.testing.assert_array_equal(new[data.notnull()], truth[data.notnull()])
+
+
+@pytest.mark.parametrize("lost", [np.s_[5:8], np.s_[6:11], np.s_[8:12]])
+def test_the_opposite_bar_tells_where_lost_lines_hide_the_edge(lost):
+    truth = np.where((Y < 8) | (Y >= 40), 0, SCENE).astype("u1")
+    hole = np.isin(Y, np.arange(48)[lost])
+    np.testing.assert_allclose(inpaint(truth * ~hole, hole, **QUICK).data, truth, atol=15)

@@ -35,9 +35,13 @@ class Envi(ArrayFile):
         fields = {key.lower(): value.lstrip("{").strip() for key, value in _FIELD.findall(text)}
         if absent := [key for key in ("samples", "lines", "bands", "data type") if key not in fields]:
             raise ValueError(f"{header.name} does not give the {absent[0]}")
-        code, letters = int(fields["data type"]), _INTERLEAVES[fields.get("interleave", "bsq").lower()]
-        if code not in _TYPES or re.search("[1-9]", "".join(fields.get(key, "") for key in _UNREAD)):
-            raise Unsupported("ENVI with complex numbers, compression or frame offsets")
+        code, letters = int(fields["data type"]), _INTERLEAVES.get(fields.get("interleave", "bsq").lower())
+        if (
+            not letters
+            or code not in _TYPES
+            or re.search("[1-9]", "".join(fields.get(key, "") for key in _UNREAD))
+        ):
+            raise Unsupported("ENVI with an unknown interleave or type, compression or frame offsets")
         stored = np.dtype(_TYPES[code]).newbyteorder(">" if fields.get("byte order") == "1" else "<")
         sizes = {"Y": int(fields["lines"]), "X": int(fields["samples"]), "C": int(fields["bands"])}
         shape = tuple(sizes[letter] for letter in letters)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, MaskedFrame, SampleFormat
-from trnnm_cli.core.morphology import any_channel, subsampled
+from trnnm_cli.core.morphology import any_channel, over_channels, subsampled
 
 _FLAG_VALUES = 4  # A detector or a program has no more codes than this at one end of the range.
 _FLAG_LEAP, _OUTLIER_LEAP = 3, 100  # in ranges of the scene; a sharp star rises by more than the first
 _BLACK, _BAR_NOISE = 1 / 8, 1 / 32  # of the greatest value
+_THIN_BAR = 8  # lines; fewer may be the soft, dark rim of analogue video
 _BAR_REACH = 8  # pixels from which a bar would darken a fill
 
 
@@ -74,22 +75,28 @@ def _without_bars(frame: Frame, gaps: Gaps, sample_format: SampleFormat) -> Mask
 
 
 def _bars(plane: Array, gaps: Gaps, sample_format: SampleFormat) -> Iterator[Mask]:
-    """Yields each run of black lines that reaches from a side of the frame to a sharp, straight edge."""
-    peak, colours = (sample_format.value_range or (0, 0))[1], 3 if sample_format.colour == "rgb" else 1
-    for axis, step in (0, 1), (0, -1), (1, 1), (1, -1):
-        size, some = plane.shape[axis], np.s_[:, :: plane.shape[1 - axis] // 64 + 1, :colours]
-        parts = (plane, gaps.missing[0], gaps.excluded[0])
-        lines, holes, left = (one.swapaxes(0, axis)[::step][: size // 2] for one in parts)
-        known: Mask = ~any_channel(holes[some] | left[some])[..., 0]
-        seen = np.flatnonzero(known.any(1))
-        if not len(seen) or (black := lines[some][seen[0]][known[seen[0]]].mean()) > _BLACK * peak:
-            continue
-        light = lines[some][seen].max(2) - black
-        spread = np.abs(light).mean(1, where=known[seen])
-        if count := int(np.argmax(spread > _BAR_NOISE * peak)):
-            depth, rise = seen[count - 1] + 1, np.percentile(light[count][known[seen[count]]], 25)
-            if (
-                rise > 4 * spread[:count].max()
-                and holes[max(depth - _BAR_REACH, 0) : depth + _BAR_REACH].any()
-            ):
-                yield np.expand_dims((np.arange(size) < depth)[::step], (1 - axis, 2))
+    """Yields the bars near a gap. If one is thin or its edge is lost, the opposite bar must agree."""
+    for axis in 0, 1:
+        lines, holes, left = (one.swapaxes(0, axis) for one in (plane, gaps.missing[0], gaps.excluded[0]))
+        some = np.s_[:, :: lines.shape[1] // 64 + 1, : 3 if sample_format.colour == "rgb" else 1]
+        light, known = over_channels(np.maximum, lines[some]), ~any_channel(holes[some] | left[some])
+        peak = (sample_format.value_range or (0, 0))[1]
+        sides = {step: _bar_depths(light[::step, :, 0], known[::step, :, 0], peak) for step in (1, -1)}
+        for step, depths in sides.items():
+            if len(depths) > 1 or min(depths, default=0) < _THIN_BAR:
+                depths = depths & sides[-step]
+            for depth in depths if len(depths) == 1 else ():
+                if holes[::step][max(depth - _BAR_REACH, 0) : depth + _BAR_REACH].any():
+                    yield np.expand_dims((np.arange(len(lines)) < depth)[::step], (1 - axis, 2))
+
+
+def _bar_depths(lines: Array, known: Mask, peak: float) -> set[int]:
+    """Returns how many of the first lines may be a bar: black, and ending at a sharp, straight edge."""
+    seen = np.flatnonzero(known[: len(known) // 2].any(1))
+    if not len(seen) or (black := lines[seen[0]][known[seen[0]]].mean()) > _BLACK * peak:
+        return set()
+    light = lines[seen] - black
+    spread = np.abs(light).mean(1, where=known[seen])
+    count = int(np.argmax(spread > _BAR_NOISE * peak))
+    is_sharp = count and np.percentile(light[count][known[seen[count]]], 25) > 4 * spread[:count].max()
+    return set(range(seen[count - 1] + 1, seen[count] + 1)) if is_sharp else set()
