@@ -75,7 +75,7 @@ def _without_bars(frame: Frame, gaps: Gaps, sample_format: SampleFormat) -> Mask
 
 
 def _bars(plane: Array, gaps: Gaps, sample_format: SampleFormat) -> Iterator[Mask]:
-    """Yields the bars near a gap. If one is thin or its edge is lost, the opposite bar must agree."""
+    """Yields the bars near a gap. Where lost lines hide a bar's edge, the opposite bar must tell it."""
     for axis in 0, 1:
         lines, holes, left = (one.swapaxes(0, axis) for one in (plane, gaps.missing[0], gaps.excluded[0]))
         some = np.s_[:, :: lines.shape[1] // 64 + 1, : 3 if sample_format.colour == "rgb" else 1]
@@ -83,10 +83,12 @@ def _bars(plane: Array, gaps: Gaps, sample_format: SampleFormat) -> Iterator[Mas
         peak = (sample_format.value_range or (0, 0))[1]
         sides = {step: _bar_depths(light[::step, :, 0], known[::step, :, 0], peak) for step in (1, -1)}
         for step, depths in sides.items():
-            if len(depths) > 1 or min(depths, default=0) < _THIN_BAR:
-                depths = depths & sides[-step]
+            depths = depths & sides[-step] if len(depths) > 1 else depths
             for depth in depths if len(depths) == 1 else ():
-                if holes[::step][max(depth - _BAR_REACH, 0) : depth + _BAR_REACH].any():
+                if (
+                    depth >= _THIN_BAR
+                    and holes[::step][max(depth - _BAR_REACH, 0) : depth + _BAR_REACH].any()
+                ):
                     yield np.expand_dims((np.arange(len(lines)) < depth)[::step], (1 - axis, 2))
 
 
