@@ -90,7 +90,7 @@ def _cells(plane: Array, unknown: Mask, sample_format: SampleFormat) -> Array:
     across = min(cell, 3)  # samples that are read along each side of a cell
     rows, columns = (np.arange(size // cell * across) * cell // across for size in (height, width))
     plane = plane.take(rows, 0).take(columns, 1)
-    unknown = np.broadcast_to(unknown, (height, width, unknown.shape[2]))[rows[:, None], columns].any(2)
+    unknown = unknown.take(rows, 0, mode="clip").take(columns, 1, mode="clip").any(2)  # It may be one line.
     if (empty := no_data(plane, sample_format)) is not None:
         unknown = unknown | empty.any(2)
     samples = colours(np.asarray(plane), sample_format)[..., : 1 if sample_format.colour == "yuv" else None]

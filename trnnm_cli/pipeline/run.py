@@ -8,7 +8,7 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import chain, groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,10 +25,11 @@ from trnnm_cli.pipeline.chunks import Chunk, Part, Task
 from trnnm_cli.pipeline.survey import Survey, marked_frames, running_survey, survey
 from trnnm_cli.restore.angles import as_angles, as_vectors
 from trnnm_cli.restore.dates import Timeline
-from trnnm_cli.restore.destriper import Destriper
 from trnnm_cli.restore.restorer import Restorer
 from trnnm_cli.restore.scene import scene_only
-from trnnm_cli.restore.stripe_hint import stripe_hint
+
+if TYPE_CHECKING:
+    from trnnm_cli.restore.destriper import Destriper
 
 _SURVEY_SHARE = 0.15  # of the time that a raster in blocks takes
 _BLOCKS_SENT = 16  # to a cluster at once, since this process holds each until its result is back
@@ -50,6 +51,8 @@ class Process:
         self.restorer = Restorer(method, self._fill_format, progress, frames, task.textures_by_default)
         self.destriper, self._has_wild_samples = None, False
         if task.stripes.destripe:
+            from trnnm_cli.restore.destriper import Destriper  # which takes a fifth of the start-up
+
             self.destriper = Destriper(task.stripes, task.sample_format, simulated=task.mask.simulated)
 
     def restored(self, chunks: Iterator[Chunk]) -> Generator[Chunk, None, None]:
@@ -94,7 +97,7 @@ class Process:
             error = np.where(unfilled[0], np.nan, np.where(gaps.missing[0], error, 0))
         return replace(filled, frame=chunk.frame, gaps=gaps, restored=frame, unfilled=unfilled, error=error)
 
-    def _destriped(self, chunks: Iterator[Chunk], destriper: Destriper) -> Iterator[Chunk]:
+    def _destriped(self, chunks: Iterator[Chunk], destriper: "Destriper") -> Iterator[Chunk]:
         pairs = alongside(chunks, lambda fed: destriper.even_out((one.frame, one.gaps) for one in fed))
         return (replace(chunk, frame=frame) for chunk, (frame, _) in pairs)
 
@@ -230,6 +233,8 @@ class Pipeline:
         self.log.add(damage)
 
     def _hinting(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+        from trnnm_cli.restore.stripe_hint import stripe_hint
+
         for chunk in chunks:
             if chunk.index == 0:
                 self._hints += stripe_hint((chunk.frame, chunk.gaps))

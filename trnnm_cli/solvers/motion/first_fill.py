@@ -21,8 +21,10 @@ def fill_along_flow(start: Array, missing: Mask) -> Array:
 
     Returns how deep each pixel lies in a gap that was refilled, from 0 to 1.
     """
+    depth = np.zeros((*missing.shape[:3], 1), np.float32)
+    if not ndimage.minimum_filter(missing.any((0, 3)), _WIDE, mode="nearest").any():
+        return depth
     cores = ndimage.minimum_filter(np.all(missing, -1), (1, _WIDE, _WIDE), mode="nearest")
-    depth = np.zeros((*cores.shape, 1), np.float32)
     for frame in np.flatnonzero(cores.any((1, 2))):
         usable = np.flatnonzero(cores[:, cores[frame]].mean(1) < 0.5)
         sources = [*usable[usable < frame][-1:], *usable[usable > frame][:1]]
