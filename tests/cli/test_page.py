@@ -459,10 +459,16 @@ def test_textured_protected_and_uncertain_samples(visit, command, monkeypatch, i
         monkeypatch.setattr(blocks, "WINDOW_BYTES", 100_000)
     masks = ["--mask", "box:600,20,24,24", "--add-mask", "columns:100-101", "--protect", "box:20,20,9,9"]
     save(Path("a.png"), np.tile(photo(size=(64, 100)), (1, 7, 1)))
-    command("inpaint", "a.png", *masks, "--texture", "--effort", "fast", *PAGE)
+    command("inpaint", "a.png", *masks, "--texture", "--effort", "fast", "--uncertainty", "e.npy", *PAGE)
     tab = visit()
     states = [readout(tab, size, x, 25).split()[4] for x in (612, 101, 24, 300)]
     assert states == ["textured", "missing", "kept", "known"]
+    errors = np.load("e.npy")[25, 612]
+    shown = [float(word.partition("=")[2]) for word in readout(tab, size, 612, 25).split()[-3:]]
+    assert shown == pytest.approx(errors, rel=0.01)
+    tab.select_option("#view", "uncertainty")
+    filled, known = colours(tab, size, (606, 32), (300, 32))
+    assert min(filled) > 20 and known == (0, 0, 0)
 
 
 def test_the_page_says_as_much_about_destriping_as_the_terminal(visit, command):

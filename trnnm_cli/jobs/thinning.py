@@ -89,6 +89,8 @@ class Mosaic:
         )
         names = ("original", "frame", "restored", "textured", "truth")
         states: dict[str, Any] = {name: joined(attrgetter(name)) for name in names}
+        errors = joined(lambda one: () if one.error is None else (one.error,))
+        states["error"] = errors[0] if errors else None
         return Chunk(self.index, 0, None, gaps=Gaps(missing, excluded, protected), **states)
 
 

@@ -66,6 +66,7 @@ def _rank(report: Report) -> tuple[float, float, int, str]:
 def _card(report: Report, job: Job) -> dict[str, Any]:
     # No two inputs share an output, so a page that is named after it is theirs alone.
     places = {"output": report.output, "no_report": not job.report_beside, "preview": f"{report.output}.html"}
+    places["uncertainty"] = f"{job.uncertainty.path.parent}/" if job.uncertainty else None
     return {
         "report": {key: value for key, value in report.as_dict().items() if key != "settings"},
         "thumbnails": list(map(as_text, report.thumbnails[: 2 if _outcome(report) == "restored" else 1])),

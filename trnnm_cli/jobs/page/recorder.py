@@ -55,6 +55,8 @@ class PreviewFrame:
     """Before the repair and, if there was one, after it."""
     colours: list[Array]
     """The same in 8-bit RGB, where the samples are in another colour model."""
+    error: Array | None
+    """The standard errors, if the run has any. Of subsampled video, only the luma's."""
     state: Array
     masks: Array
     """The missing pixels and those left alone, at full size, with eight pixels to a byte."""
@@ -140,6 +142,7 @@ class Recorder:
             channels,
             [self._joined(frame)[np.ix_(rows, columns, channels)] for frame in frames],
             [self._colours(frame, at) for frame in frames if self._needs_colours],
+            None if chunk.error is None else chunk.error[at][..., channels if len(frames[0]) == 1 else [0]],
             _state(chunk, masks)[at],
             np.packbits(masks, axis=2),
             share,

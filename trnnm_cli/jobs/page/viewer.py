@@ -76,6 +76,7 @@ def _frame(frame: PreviewFrame, sample_format: SampleFormat) -> dict[str, Any]:
         "channels": [names[channel] for channel in frame.channels],
         "samples": _encoded(frame.samples),
         "colours": _encoded(frame.colours) if frame.colours else None,
+        "errors": None if frame.error is None else _encoded([frame.error]),
         "state": as_text(zlib.compress(frame.state.tobytes())),
     }
 

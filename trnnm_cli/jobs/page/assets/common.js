@@ -26,7 +26,7 @@ function figures(report) {
     given("psnr", (psnr) => `PSNR ${psnr.toFixed(2)} dB`),
     given("ssim", (ssim) => `SSIM ${ssim.toFixed(4)}`),
   ];
-  const estimate = given("estimated_rse", (rse) => `about ${rounded(rse * 100, 2)}% off (RSE ${rounded(rse, 2)})`);
+  const estimate = given("estimated_rmse", (rmse) => `fills are about ${rounded(rmse, 2)} ${report.units ?? ""} off (RMSE); RSE ${rounded(report.estimated_rse, 2)}`);
   return Object.entries({
     Axes: report.axes,
     Found: report.found?.replace(/^Found |\.$/g, ""),
