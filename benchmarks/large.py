@@ -7,7 +7,6 @@ Each has an empty corner and a stripe of two rows in every 4,000. Exits with 1 i
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import time
@@ -52,25 +51,39 @@ def write_scene(path: Path, photo: Array, side: int) -> None:
     )
 
 
-def restore(path: Path) -> tuple[float, float]:
+def restore(*arguments: object, command: str = "inpaint") -> tuple[float, float]:
     """The seconds and the peak of memory in MB."""
-    began = time.perf_counter()
-    _, status, usage = os.wait4(subprocess.Popen([sys.executable, "-m", "trnnm_cli", "inpaint", path]).pid, 0)
-    assert status == 0
-    return time.perf_counter() - began, usage.ru_maxrss / 1000
+    began, words = time.perf_counter(), [sys.executable, "-m", "trnnm_cli", command, *map(str, arguments)]
+    # A child inherits its parent's peak, so a small launcher starts the command.
+    launcher = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    peak = int(subprocess.check_output([sys.executable, "-c", launcher, *words]))
+    return time.perf_counter() - began, peak / 1000
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("photo", type=Path)
     parser.add_argument("folder", type=Path)
+    parser.add_argument("--small", action="store_true", help="only the cases of 44 megapixels")
     arguments = parser.parse_args()
+    write_scene(small := arguments.folder / "scene6656.tif", load(arguments.photo), 6656)
+    cases = {
+        "trnnm mask": restore(small, command="mask"),
+        "--preview": restore(small, "--preview", arguments.folder / "look.html"),
+        "--reference": restore(small, "--reference", small),
+    }
+    met = [verdict(f"44 megapixels, {name}, peak MB", peak, most=600) for name, (_, peak) in cases.items()]
+    if arguments.small:
+        return 0 if all(met) else 1
     paths = {side: arguments.folder / f"scene{side}.tif" for side in (SIDE, 2 * SIDE)}
     for side, path in paths.items():
         if not path.exists():
             write_scene(path, load(arguments.photo), side)
     (seconds, memory), (longer, more) = map(restore, paths.values())
-    met = [
+    met += [
         verdict("1.2 GB of samples, peak MB", memory, most=1000),
         verdict("4.8 GB of samples, peak MB", more, most=1200),
         verdict("four times the samples, time", longer / seconds, most=5),

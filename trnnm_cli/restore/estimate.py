@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trnnm_cli.core.frames import Array, Mask, SampleFormat, count_marked, distinct
-from trnnm_cli.restore.holdout import difficulty, hide
+from trnnm_cli.restore.holdout import difficulty, hide, hide_plenty
 from trnnm_cli.restore.methods import MethodOptions, Tiling
 from trnnm_cli.restore.scaling import clip_and_cast
 from trnnm_cli.restore.tiles import bounding_box, fill_tile, tiles
@@ -178,7 +178,8 @@ class Estimate:
         unknown = missing | excluded
         # A flat area is restored without error, so it is hidden only if the real gaps lie in one too.
         blank = np.broadcast_to(_is_blank(volume.samples[box]), unknown.shape)
-        hidden = hide(missing, unknown | blank if blank[missing].mean() < 0.5 else unknown)
+        choose = hide_plenty if len(missing) == 1 and self._local else hide  # A clip has many windows.
+        hidden = choose(missing, unknown | blank if blank[missing].mean() < 0.5 else unknown)
         if hidden is None:
             return None
         # Where gaps differ, it takes the whole window to show how the bands relate.

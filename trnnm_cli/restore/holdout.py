@@ -38,6 +38,17 @@ def hide(missing: Mask, unknown: Mask) -> Mask | None:
     return hidden if spared and np.count_nonzero(hidden) >= _FEWEST else None
 
 
+def hide_plenty(missing: Mask, unknown: Mask) -> Mask | None:
+    """Hides further copies of sparse gaps, since the errors of one line say little about another's."""
+    hidden = hide(missing, unknown)
+    for _ in range(_SHIFTS - 1):
+        if hidden is None or hidden.mean() > SHARE / 3:
+            break
+        more = hide(missing, unknown | ndimage.maximum_filter(hidden, 5, axes=(1, 2)))
+        hidden = hidden if more is None else hidden | more
+    return hidden
+
+
 def difficulty(unknown: Mask) -> Array:
     """Predicts the relative squared error at each sample from the shape of the gaps alone."""
     known = (~unknown).astype(np.float32)
