@@ -138,12 +138,18 @@ def test_fits_as_astropy_reads_it(tmp_path, dtype, scaling, kind):
     fits.HDUList([hdu] if kind == "primary" else [fits.PrimaryHDU(), hdu]).writeto(
         tmp_path / "a.fits", checksum=True
     )
+    content = (tmp_path / "a.fits").read_bytes()
+    start, untidy = content.index(b"BUNIT   ="), b"CCD-TEMP=                  NaN / \xb0C".ljust(80)
+    (tmp_path / "a.fits").write_bytes(content[:start] + untidy + content[start + 80 :])
     old = fits.getdata(tmp_path / "a.fits")
     assert_allclose(physical(tmp_path / "a.fits")[0, ..., 0], old, 1e-6)
     output, _ = repaired(tmp_path / "a.fits")
+    assert untidy in output.read_bytes()
     assert_filled(old, fits.getdata(output), scaling.get("BSCALE", 1))
     with fits.open(output, disable_image_compression=True, do_not_scale_image_data=True) as file:
-        assert (file[-1].verify_checksum(), file[-1].verify_datasum()) == (1, 1)
+        assert file[-1].verify_datasum() == 1
+    # astropy would sum a tidied header. By the standard, all words add up to 0 in ones' complement.
+    assert int.from_bytes(output.read_bytes()) % (2**32 - 1) == 0
 
 
 @pytest.mark.parametrize(
@@ -279,6 +285,17 @@ def test_a_name_after_a_file(tmp_path):
         repaired(path, mask=f"{path}#QQ")
     fits.writeto(f"{path}#DQ", (Y < 2).astype("u1"))
     assert repaired(path, mask=f"{path}#DQ")[1]["filled"] == 64
+
+
+def test_unsigned_bytes_beside_a_land_mask(tmp_path):
+    stored = np.where(Y == 8, 255, SCENE * 2).astype("u1").view("i1")
+    attributes = {"_Unsigned": "true", "scale_factor": 0.5, "_FillValue": np.int8(-1)}
+    dataset = xr.Dataset({"v": (("y", "x"), stored, attributes), "land": (("y", "x"), X > 29)})
+    dataset.to_netcdf(tmp_path / "a.nc", format="NETCDF3_CLASSIC")
+    output, _ = repaired(tmp_path / "a.nc", protect=f"{tmp_path}/a.nc#land")
+    called = xr.decode_cf(trnnm_cli.inpaint(dataset, protect=X > 29, **FAST).data)
+    for result in (xr.load_dataset(output), called):
+        assert_allclose(result.v, np.where((Y == 8) & (X > 29), np.nan, SCENE), atol=2)
 
 
 def test_a_datasets_bounds_pass_through():

@@ -108,7 +108,9 @@ class ArrayFile(ImageFile):
     def align_to(self, ours: Axes) -> None:
         """Makes this mask or reference read as if it had the axes of the input, where their labels allow."""
         found = alignment(self.axes, ours, self.name)
-        if not (found or self.axes.dimensions) and self.axes.shape == ours.shape and "YX" in ours.letters:
+        # A square array without labels is upright, as `trnnm mask` writes it.
+        is_plain = "YX" in ours.letters or ours.clip_shape[1] != ours.clip_shape[2]
+        if not (found or self.axes.dimensions) and self.axes.shape == ours.shape and is_plain:
             found = {axis: (axis, np.arange(size)) for axis, size in enumerate(ours.shape)}
         letters = {ours.letters[axis] for axis in found or ()}
         if found and letters >= {"Y", "X"}:

@@ -37,6 +37,11 @@ _AUXILIARY = r"lat(itude)?|lon(gitude)?|.*_(bnds|bounds)"
 _DAYS = "days since 1970-01-01"
 
 
+def sample_type(stored: np.dtype[Any], attributes: Attributes) -> np.dtype[Any]:
+    is_unsigned = stored.kind == "i" and _text(attributes, "_Unsigned").lower() == "true"
+    return np.dtype(f"u{stored.itemsize}" if is_unsigned else stored.name)
+
+
 def array_format(dtype: np.dtype[Any], colours: int) -> SampleFormat:
     """Describes samples of which only the type is known."""
     colour: Any = {1: "grey", 3: "rgb"}.get(colours, "bands")
@@ -71,8 +76,7 @@ def described_as_decoded(
     plain: SampleFormat, dtype: np.dtype[Any], attributes: Attributes, encoding: Attributes
 ) -> SampleFormat:
     """Describes samples that xarray may have unpacked. It leaves the valid range in stored units."""
-    stored = np.dtype(encoding.get("dtype", dtype))
-    stored = np.dtype(f"u{stored.itemsize}") if str(encoding.get("_Unsigned")).lower() == "true" else stored
+    stored = sample_type(np.dtype(encoding.get("dtype", dtype)), encoding)
     packed = described(array_format(stored, 1), stored, {**encoding, **attributes})
     sample_format = described(plain, dtype, attributes)
     if dtype.kind != "f" or sample_format.is_packed:

@@ -6,7 +6,8 @@ import re
 import shutil
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,11 @@ _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _ANCILLARY = ("VAR", "ERR", "DQ", "MASK", "UNCERT", "WHT", "WEIGHT", "IVAR", "FLAGS")
 _AXIS_TYPES = {"T": "TIME", "C": "BAND"}
 _BLOCK, _CARD = 2880, 80
+_COUNTS = re.compile(r"BITPIX|Z?NAXIS\d*|TFIELDS")
+_TILE_KEYS = re.compile(  # They describe the table of compressed tiles, and the picture's old checksums.
+    rb"(XTENSION|Z?BITPIX|Z?NAXIS|[PG]COUNT|T(FIELDS|TYPE|FORM|UNIT|HEAP)|"
+    rb"Z(IMAGE|CMPTYPE|TILE|NAME|VAL|QUANTIZ|DITHER|SCALE|ZERO|HECKSUM|DATASUM))\d* *="
+)
 
 
 class Fits(ArrayFile):
@@ -80,15 +86,16 @@ class Fits(ArrayFile):
             pass
 
     def _check_counts(self) -> None:
-        """Refuses a header with an absurd number of axes or columns, which astropy would count through."""
-        with (gzip.open if self._is_zipped else open)(self.path, "rb") as file, suppress(EOFError, OSError):
+        """Refuses a header with absurd counts, some of which astropy would count through."""
+        with (gzip.open if self._is_zipped else open)(self.path, "rb") as file:
             while file.read(8) in (b"SIMPLE  ", b"XTENSION"):
                 file.seek(-8, io.SEEK_CUR)
                 header = self._fits.Header.fromfile(file)
-                for key in ("NAXIS", "ZNAXIS", "TFIELDS"):
-                    if not 0 <= header.get(key, 0) <= 999:
-                        raise ValueError(f"{key} is {header[key]}, and FITS allows 0 to 999")
-                file.seek(max(header.data_size_padded, 0), io.SEEK_CUR)
+                for key in filter(_COUNTS.fullmatch, header):
+                    allowed = _TYPES if key == "BITPIX" else range(2**40 if key[-1].isdigit() else 1000)
+                    if not isinstance(header[key], int) or header[key] not in allowed:
+                        raise ValueError(f"{key} is {header[key]}, which FITS does not allow")
+                file.seek(min(header.data_size_padded, 2**40), io.SEEK_CUR)
 
     def coordinate_header(self) -> Any:
         """Returns the image's header without the cards that describe its samples."""
@@ -138,7 +145,7 @@ class Fits(ArrayFile):
             start, data, size = (raw[self._index].fileinfo()[key] for key in ("hdrLoc", "datLoc", "datSpan"))
         with path.open("r+b") as file:
             file.seek(start)
-            cards = [file.read(_CARD) for _ in range(start, data, _CARD)]
+            cards = _cards(file.read(data - start))
             places = {card[:9]: place for place, card in enumerate(cards)}
             if not places.keys() & {b"DATASUM =", b"CHECKSUM="}:
                 return notes
@@ -156,31 +163,30 @@ class Fits(ArrayFile):
         return notes
 
     def _replace_tiles(self, path: Path) -> tuple[str, ...]:
-        """Recompresses this extension. The others are copied as bytes, or astropy would recompress them."""
-        with self._hdus(self.path, disable_image_compression=True) as raw:
-            has_checksum = "CHECKSUM" in raw[self._index].header
+        """Recompresses this extension. Its other cards and all other extensions are copied as bytes."""
         with self._hdus(self.path) as hdus:
             old, place = hdus[self._index], hdus.fileinfo(self._index)
-            is_lossy: bool = self._stored.kind == "f" or old.compression_type == "HCOMPRESS_1"
-            new = self._fits.CompImageHDU(
-                self._tiles,
-                compression_type="GZIP_2" if is_lossy else old.compression_type,
-                tile_shape=old.tile_shape,
-                quantize_level=0,
-            )
-            new.header = old.header.copy()
-            for key in ("CHECKSUM", "DATASUM"):  # They are those of the picture before it was compressed.
-                new.header.remove(key, ignore_missing=True)
             was: str = old.compression_type
-            alone = io.BytesIO()
-            self._fits.HDUList([self._fits.PrimaryHDU(), new]).writeto(alone, "ignore", checksum=has_checksum)
-        whole = path.read_bytes()
+            is_lossy = self._stored.kind == "f" or was == "HCOMPRESS_1"
+            options = {"compression_type": "GZIP_2" if is_lossy else was, "tile_shape": old.tile_shape}
+        self._fits.CompImageHDU(self._tiles, quantize_level=0, **options).writeto(alone := io.BytesIO())
+        whole, new = path.read_bytes(), alone.getvalue()[_BLOCK:]
+        size = -(-(_cards(new).index(b"END".ljust(_CARD)) + 1) * _CARD // _BLOCK) * _BLOCK
+        own = _cards(whole[place["hdrLoc"] : place["datLoc"]].rstrip() + b" " * (_CARD - len("END")))
+        header = b"".join(
+            [*filter(_TILE_KEYS.match, _cards(new[:size])), *filterfalse(_TILE_KEYS.match, own)]
+        )
+        header += b" " * (-len(header) % _BLOCK)
         path.write_bytes(
-            whole[: place["hdrLoc"]] + alone.getvalue()[_BLOCK:] + whole[place["datLoc"] + place["datSpan"] :]
+            whole[: place["hdrLoc"]] + header + new[size:] + whole[place["datLoc"] + place["datSpan"] :]
         )
         return (f"The tiles' {was} compression became GZIP_2, which keeps the samples exact.",) * (
             is_lossy and was != "GZIP_2"
         )
+
+
+def _cards(header: bytes) -> list[bytes]:
+    return [header[start : start + _CARD] for start in range(0, len(header), _CARD)]
 
 
 def _word_sum(parts: Iterable[bytes]) -> int:

@@ -12,7 +12,8 @@ from trnnm_cli.core.axes import Axes, likelier_axes
 from trnnm_cli.core.blocks import Area
 from trnnm_cli.core.frames import Array, Frame, Mask, SampleFormat
 from trnnm_cli.errors import InputError
-from trnnm_cli.media.conventions import array_format, described_as_decoded, dimension
+from trnnm_cli.media.colour import range_of
+from trnnm_cli.media.conventions import array_format, described_as_decoded, dimension, sample_type
 from trnnm_cli.media.palettes import Palette
 
 
@@ -49,6 +50,8 @@ class ArrayAdapter:
             lossy=mode != "" and given.format == "JPEG",
             has_colour_table=mode == "P",
         )
+        if self.clip.dtype.kind == "i" and self.sample_format.value_range != range_of(self.clip.dtype):
+            self.clip = self.clip.view(f"u{self.clip.itemsize}")  # The attributes say so.
         if mode == "CMYK":
             self.sample_format = replace(self.sample_format, colour="cmyk")
         self._masked = self.axes.to_clip(np.ma.getmaskarray(given)) if np.ma.is_masked(given) else None
@@ -102,6 +105,7 @@ class ArrayAdapter:
 def sample_format_of(given: Any, dtype: np.dtype[Any], colours: int) -> SampleFormat:
     """Describes an array's samples. A DataArray may be as it was stored, or decoded by xarray."""
     attributes = {**getattr(given, "attrs", {}), "name": getattr(given, "name", None)}
+    dtype = sample_type(dtype, attributes)
     return described_as_decoded(
         array_format(dtype, colours), dtype, attributes, getattr(given, "encoding", {})
     )

@@ -1,6 +1,7 @@
 """Reads and writes NetCDF, and HDF5 under the same conventions. Packed values are repaired as stored."""
 
 import math
+import re
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -15,10 +16,11 @@ from trnnm_cli.core.axes import Dimension
 from trnnm_cli.core.frames import Array
 from trnnm_cli.errors import InputError
 from trnnm_cli.media.arrays import ArrayFile, science_library, stack_frames
-from trnnm_cli.media.conventions import dimension, pictures_among
+from trnnm_cli.media.conventions import dimension, pictures_among, sample_type
 from trnnm_cli.media.metadata import Metadata
 from trnnm_cli.media.source import Content, Written
 
+_ANCILLARY = re.compile(r"(mask|flags?|\bland|\bquality_level)$", re.I)
 _DIMENSIONS = {"T": "time", "C": "band", "Y": "y", "X": "x"}
 
 
@@ -45,13 +47,12 @@ class _Dataset(ArrayFile):
     def read_header(self) -> None:
         variables = self.variables()
         names = [name for name, one in variables.items() if one.dtype.kind in "biuf" and len(one.shape) > 1]
-        self._variable = self._choose(
-            names, pictures_among(names, (one.attributes for one in variables.values()))
-        )
+        likely = pictures_among(names, (one.attributes for one in variables.values()))
+        measured = [name for name in likely if self.selection.is_lenient or not _ANCILLARY.search(name)]
+        self._variable = self._choose(names, measured or likely)
         variable = variables[self._variable]
         attributes, self._stored = variable.attributes, variable.dtype
-        is_unsigned = self._stored.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
-        self.dtype = np.dtype(f"u{self._stored.itemsize}" if is_unsigned else self._stored.name)
+        self.dtype = sample_type(self._stored, attributes)
         size = math.prod(variable.shape) * self.dtype.itemsize
         self.limits.check_expansion(self.name, size, self.path.stat().st_size)
         with self.opened(self.path) as array:
