@@ -39,7 +39,14 @@ def wild_samples(plane: Array, unknown: Mask) -> Mask:
     """Marks flags and undeclared fill values: the values that a wide leap parts from all of the scene's."""
     wild, known = np.zeros(plane.shape, bool), np.broadcast_to(~unknown, plane.shape)
     for band in range(plane.shape[2]):
-        ascending = np.unique(plane[..., band][known[..., band]], return_counts=True)
+        samples = plane[..., band][known[..., band]]
+        some = np.unique(samples[:: len(samples) // 9999 + 1]) / np.float64(2 * _OUTLIER_LEAP)
+        if len(some) > 16 * _FLAG_VALUES:  # Sorting is slow, and most pictures leave no room for a leap.
+            low, high = np.percentile(some, [10, 90])
+            least, most = np.array([samples.min(), samples.max()]) / np.float64(2 * _OUTLIER_LEAP)
+            if max(low - least, most - high) < _FLAG_LEAP * (high - low):
+                continue
+        ascending = np.unique(samples, return_counts=True)
         for values, counts in ascending, map(np.flip, ascending):
             # The range grows from the middle half of the distinct values, where a flag counts only once.
             quarter, levels = len(values) // 4, values / np.float64(2 * _OUTLIER_LEAP)
@@ -49,7 +56,7 @@ def wild_samples(plane: Array, unknown: Mask) -> Mask:
             are_flags = (leaps > _FLAG_LEAP * spans) & (len(values) - ends <= _FLAG_VALUES)
             for first in ends[are_flags | (leaps > _OUTLIER_LEAP * spans) & are_rare][:1]:
                 wild[..., band] |= known[..., band] & np.isin(plane[..., band], values[first:])
-    return wild[..., :1] if (wild == wild[..., :1]).all() else wild
+    return wild[..., :1] if not wild.any() or (wild == wild[..., :1]).all() else wild
 
 
 def _hidden_colour(plane: Array, unknown: Mask) -> Mask:
@@ -85,10 +92,7 @@ def _bars(plane: Array, gaps: Gaps, sample_format: SampleFormat) -> Iterator[Mas
         for step, depths in sides.items():
             depths = depths & sides[-step] if len(depths) > 1 else depths
             for depth in depths if len(depths) == 1 else ():
-                if (
-                    depth >= _THIN_BAR
-                    and holes[::step][max(depth - _BAR_REACH, 0) : depth + _BAR_REACH].any()
-                ):
+                if depth >= _THIN_BAR and holes[::step][depth - _THIN_BAR : depth + _BAR_REACH].any():
                     yield np.expand_dims((np.arange(len(lines)) < depth)[::step], (1 - axis, 2))
 
 
