@@ -16,7 +16,7 @@ from scipy import ndimage
 
 from trnnm_cli.core.blocks import Area
 from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, SampleFormat, distinct, share_of
-from trnnm_cli.core.morphology import any_channel, contains_square
+from trnnm_cli.core.morphology import any_channel, contains_square, dilated
 from trnnm_cli.restore.scaling import Scale, clip_and_cast
 from trnnm_cli.restore.windows import Volume
 from trnnm_cli.solvers.compiled import single_threaded_blas
@@ -58,11 +58,15 @@ class BufferedFrame:
         """The first plane's standard errors, if they were asked for."""
 
     def samples(self, area: Area) -> Array:
-        return np.concatenate([self._upsampled(plane, area) for plane in self.frame], -1)
+        planes = (np.moveaxis(self._upsampled(plane, area), -1, 0) for plane in self.frame)
+        return np.stack([*itertools.chain(*planes)], -1)  # quicker than joining along the short axis
 
     def any_plane(self, masks: tuple[Mask, ...], area: Area) -> Mask:
         """Returns the area's pixels at which the mask of any plane is set."""
-        pixels: Mask = np.any([any_channel(self._upsampled(mask, area))[..., 0] for mask in masks], 0)
+        pixels = np.zeros(self.frame[0][area].shape[:2], bool)
+        for mask in masks:
+            if distinct(mask).any():
+                pixels |= any_channel(self._upsampled(mask, area))[..., 0]
         return pixels
 
     def _upsampled(self, plane: Array, area: Area) -> Array:
@@ -146,7 +150,7 @@ def find_holes(missing: Mask) -> Mask | None:
     if holes is None or not holes.any():
         return None
     for frame in np.flatnonzero(holes.any((1, 2))).tolist():  # adds each hole's narrow or moving edges
-        holes[frame] = ndimage.maximum_filter(holes[frame], 2 * RING + 1) & _opened(
+        holes[frame] = dilated(holes[frame], RING) & _opened(
             pixels[frame], _LASTING_WIDTH, rim=1
         )
     return holes
@@ -154,8 +158,7 @@ def find_holes(missing: Mask) -> Mask | None:
 
 def _opened(gaps: Mask, width: int, rim: int = 0) -> Mask:
     """Returns the missing pixels that lie in a wholly missing square, or within `rim` pixels of one."""
-    opened: Mask = gaps & ndimage.maximum_filter(ndimage.minimum_filter(gaps, width), width + 2 * rim)
-    return opened
+    return gaps & dilated(~dilated(~gaps, width // 2), width // 2 + rim)
 
 
 class HoleFiller:
@@ -250,7 +253,7 @@ class HoleFiller:
         """Returns the area and `unseen` of each hole, followed by what `Fusion.result` gives for it."""
         assert frame.holes is not None
         index, refills = held.index(frame), []
-        labels, _ = ndimage.label(ndimage.maximum_filter(frame.holes, 2 * RING + 1))
+        labels, _ = ndimage.label(dilated(frame.holes, RING))
         for label, area in enumerate(ndimage.find_objects(labels), 1):
             known = ~frame.any_plane(frame.gaps.missing + frame.gaps.excluded, area)
             hole = frame.holes[area] & (labels[area] == label)
@@ -311,9 +314,7 @@ class HoleFiller:
         with frame.lock:
             if frame.hidden is None:
                 gaps = _opened(any_channel(frame.gaps.missing[0])[..., 0], _LASTING_WIDTH, rim=1)
-                frame.hidden = gaps | ndimage.maximum_filter(
-                    frame.any_plane(frame.gaps.excluded, frame.whole), _LASTING_WIDTH
-                )
+                frame.hidden = gaps | dilated(frame.any_plane(frame.gaps.excluded, frame.whole), _LASTING_WIDTH // 2)
                 frame.pyramid = flows.pyramid(_grey(self._scaled(frame, frame.whole)), ~frame.hidden)
         return frame.hidden
 
@@ -321,7 +322,7 @@ class HoleFiller:
         """Interpolates the frame's scaled samples at the `wanted` positions."""
         rows, columns = (
             slice(max(int(line.min()) - flows.TAPS, 0), min(int(line.max()) + flows.TAPS, size))
-            for line, size in zip(at[wanted].T, frame.size, strict=True)
+            for line, size in zip((at[..., 0][wanted], at[..., 1][wanted]), frame.size, strict=True)
         )
         picture = self._scaled(frame, (rows, columns))
         corner = np.array([rows.start, columns.start], np.float32)

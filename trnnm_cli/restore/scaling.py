@@ -36,9 +36,12 @@ class Scale:
 
     def apply(self, samples: Array, unknown: Mask) -> Array:
         """Returns the scaled samples as float32, with 0 for the unknown ones."""
-        centred = np.zeros(samples.shape)
-        np.subtract(samples, self._centre, out=centred, where=~unknown)
-        return (centred / self.unit).astype(np.float32)
+        centres = np.broadcast_to(self._centre, samples.shape[-2:]).copy()  # NumPy is slow on a short axis.
+        with np.errstate(over="ignore", invalid="ignore"):  # Unknown samples may hold anything.
+            scaled: Array = ((samples - centres) / self.unit).astype(np.float32, order="C")
+        if unknown.any():
+            np.copyto(scaled, 0, where=unknown)
+        return scaled
 
     def undo(self, scaled: Array) -> Array:
         """Returns the samples in their own units, as float64."""

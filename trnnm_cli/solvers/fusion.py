@@ -58,7 +58,7 @@ class Fusion:
         self._views += visible
         self._weights += weights
         self._sums += weights[..., None] * view
-        self._squares += weights * np.square(view).mean(-1)
+        self._squares += weights * _mean_square(view)
         return bool((variance < self._contrast)[visible & self._hole].any())
 
     def result(self, missing_share: Array) -> tuple[Array, Array, float]:
@@ -105,8 +105,8 @@ class Fusion:
 
     def _variance(self, values: Array, where: Mask) -> tuple[Array, Array]:
         """Returns the channels' means over the pixels `where`, and the local variance about those means."""
-        mean = values[where].mean(0) if where.any() else np.zeros(values.shape[-1], np.float32)
-        return mean, _local_mean(np.square(values - mean).mean(-1), where, self._reach) + _MIN_VARIANCE
+        mean = values.reshape(where.size, -1).compress(where.ravel(), 0).mean(0) if where.any() else np.zeros(values.shape[-1], np.float32)
+        return mean, _local_mean(_mean_square(values - mean), where, self._reach) + _MIN_VARIANCE
 
 
 def fuse_lost_frame(filled: Array, views: Array, visible: Mask, nearness: Array) -> Array:
@@ -119,6 +119,11 @@ def fuse_lost_frame(filled: Array, views: Array, visible: Mask, nearness: Array)
     gain = np.square(_local_mean(np.square(change).mean(-1), seen, RING) / scatter)
     trusted: Array = (gain / (1 + gain))[..., None] * change
     return trusted
+
+
+def _mean_square(values: Array) -> Array:
+    """Averages the squares over the channels, far quicker than `mean` does on so short an axis."""
+    return np.asarray(np.square(values) @ np.full(values.shape[-1], 1 / values.shape[-1], values.dtype))
 
 
 def _local_mean(values: Array, where: Mask, reach: int) -> Array:

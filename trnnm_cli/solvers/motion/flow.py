@@ -13,7 +13,7 @@ from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.compiled import kernel
 
 CELL = 4
-_COARSEST, _FINEST = 20, 640  # pixels on the longer side; `residual_flow` adds what finer levels would
+_COARSEST, _FINEST = 20, 480  # pixels on the longer side; `residual_flow` adds what finer levels would
 _BLUR = 0.7  # pixels; it makes steps linear over the distance that a warp has to bridge
 _WARPS, _SWEEPS, _RELAXATION = 3, 12, 1.7
 _RESIDUAL_STIFFNESS = 800.0
@@ -96,7 +96,9 @@ def split_flow(flow: Array, share: float) -> list[Array]:
 def destinations(flow: Array, corner: tuple[int, int], shape: tuple[int, ...]) -> Array:
     """Returns the frame's (row, column) to which the flow of a box takes each of the box's pixels."""
     pixels = np.indices(shape, np.float32)
-    landed: Array = _flow_at(flow, *pixels) + np.moveaxis(pixels, 0, -1) + np.array(corner, np.float32)
+    landed = _flow_at(flow, *pixels)
+    for axis in (0, 1):
+        landed[..., axis] += pixels[axis] + np.float32(corner[axis])
     return landed
 
 
@@ -158,10 +160,17 @@ def _bilinear(picture: Array, y: float, x: float) -> float:
 
 @kernel
 def _interpolate(flow: Array, rows: Array, columns: Array, out: Array) -> None:
-    down, right = flow[:, :, 0], flow[:, :, 1]
+    last_row, last_column, half = np.float32(len(flow) - 1), np.float32(flow.shape[1] - 1), np.float32(0.5)
     for i in range(len(rows)):
-        y, x = (rows[i] + 0.5) / CELL - 0.5, (columns[i] + 0.5) / CELL - 0.5
-        out[i, 0], out[i, 1] = _bilinear(down, y, x), _bilinear(right, y, x)
+        y = min(max((rows[i] + half) / np.float32(CELL) - half, np.float32(0)), last_row)
+        x = min(max((columns[i] + half) / np.float32(CELL) - half, np.float32(0)), last_column)
+        top, left = np.uint32(y), np.uint32(x)
+        bottom, right = np.uint32(min(y + 1, last_row)), np.uint32(min(x + 1, last_column))
+        y, x = y - np.float32(top), x - np.float32(left)
+        for axis in range(2):
+            upper = flow[top, left, axis] + x * (flow[top, right, axis] - flow[top, left, axis])
+            lower = flow[bottom, left, axis] + x * (flow[bottom, right, axis] - flow[bottom, left, axis])
+            out[i, axis] = upper + y * (lower - upper)
 
 
 @kernel
