@@ -150,9 +150,7 @@ def find_holes(missing: Mask) -> Mask | None:
     if holes is None or not holes.any():
         return None
     for frame in np.flatnonzero(holes.any((1, 2))).tolist():  # adds each hole's narrow or moving edges
-        holes[frame] = dilated(holes[frame], RING) & _opened(
-            pixels[frame], _LASTING_WIDTH, rim=1
-        )
+        holes[frame] = dilated(holes[frame], RING) & _opened(pixels[frame], _LASTING_WIDTH, rim=1)
     return holes
 
 
@@ -314,7 +312,9 @@ class HoleFiller:
         with frame.lock:
             if frame.hidden is None:
                 gaps = _opened(any_channel(frame.gaps.missing[0])[..., 0], _LASTING_WIDTH, rim=1)
-                frame.hidden = gaps | dilated(frame.any_plane(frame.gaps.excluded, frame.whole), _LASTING_WIDTH // 2)
+                frame.hidden = gaps | dilated(
+                    frame.any_plane(frame.gaps.excluded, frame.whole), _LASTING_WIDTH // 2
+                )
                 frame.pyramid = flows.pyramid(_grey(self._scaled(frame, frame.whole)), ~frame.hidden)
         return frame.hidden
 

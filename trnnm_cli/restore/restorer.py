@@ -16,6 +16,7 @@ import numpy as np
 from trnnm_cli.core.blocks import Block
 from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, MaskedFrame, SampleFormat, distinct
 from trnnm_cli.core.iterators import alongside, drained
+from trnnm_cli.core.morphology import contains_square
 from trnnm_cli.core.options import Progress
 from trnnm_cli.errors import UsageError
 from trnnm_cli.restore import tensors
@@ -34,6 +35,7 @@ from trnnm_cli.solvers.compiled import single_threaded_blas
 from trnnm_cli.solvers.completion import Solution
 
 _WINDOW_BYTES = 200_000_000  # larger frames get shorter windows
+_DEEP_HOLE = 64  # pixels on a side
 _NOTHING_KNOWN = (
     "a channel, or a long run of frames, has no known sample to restore from and was left as it is; "
     "use a mask that spares some of it"
@@ -198,7 +200,10 @@ class Restorer:
         options = self.options
         if not options.row.completes_tensors:
             # Subsampled chroma holds so little of the error that `fast` costs 0.02 dB at most.
-            return replace(options, effort="fast") if index and options.effort == "balanced" else options
+            # Patches cannot see far into a deep hole either, which is left to the motion and the texture.
+            is_deep = window.holes is not None and contains_square(window.holes.all(0), _DEEP_HOLE)
+            is_cheap = options.effort == "balanced" and (index or is_deep)
+            return replace(options, effort="fast") if is_cheap else options
         samples = window.planes[index].samples
         tile = samples[next(tiles(samples.shape[1], samples.shape[2], tiling)).box].shape
         if index == 0:

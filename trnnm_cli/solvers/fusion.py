@@ -19,6 +19,8 @@ _MISFIT_FACTOR = 3.5  # views fit the ring, which their motion was measured on, 
 _SEAM_SHARE = 0.5  # the share of the misfit on the ring that is carried into the hole; the rest is noise
 _SCATTER_RADIUS = 5  # pixels over which the views' disagreement is averaged
 _TENSION = 3.0  # a tension at which the smooth fill does not overshoot
+_STEPS = 8  # at each scale of that fill, which settles quickly under such tension
+_LEAST_GAIN = 0.05  # the share of the wanted pixels that a view must show to be worth aligning
 
 
 class Fusion:
@@ -45,10 +47,10 @@ class Fusion:
         return wanted
 
     def can_use(self, visible: Mask) -> bool:
-        """Tells whether a view shows wanted pixels, and enough of the ring to be checked on."""
-        return bool(
-            (visible & self.wanted()).any() and np.count_nonzero(visible & self.ring) >= _MIN_RING_PIXELS
-        )
+        """Tells whether a view shows enough wanted pixels, and enough of the ring to be checked on."""
+        wanted = self.wanted()
+        is_useful = np.count_nonzero(visible & wanted) > _LEAST_GAIN * np.count_nonzero(wanted)
+        return bool(is_useful and np.count_nonzero(visible & self.ring) >= _MIN_RING_PIXELS)
 
     def add(self, view: Array, visible: Mask) -> bool:
         """Adds a view, weighted by its fit on the ring, and returns whether it resembles this frame."""
@@ -105,7 +107,11 @@ class Fusion:
 
     def _variance(self, values: Array, where: Mask) -> tuple[Array, Array]:
         """Returns the channels' means over the pixels `where`, and the local variance about those means."""
-        mean = values.reshape(where.size, -1).compress(where.ravel(), 0).mean(0) if where.any() else np.zeros(values.shape[-1], np.float32)
+        mean = (
+            values.reshape(where.size, -1).compress(where.ravel(), 0).mean(0)
+            if where.any()
+            else np.zeros(values.shape[-1], np.float32)
+        )
         return mean, _local_mean(_mean_square(values - mean), where, self._reach) + _MIN_VARIANCE
 
 
@@ -137,5 +143,5 @@ def _local_mean(values: Array, where: Mask, reach: int) -> Array:
 
 
 def _extend_smoothly(values: Array, into: Mask) -> Array:
-    filled: Array = smooth_fill(values[None], into[None, ..., None], _TENSION)[0]
+    filled: Array = smooth_fill(values[None], into[None, ..., None], _TENSION, _STEPS)[0]
     return filled
