@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -23,6 +24,11 @@ def program(*names):
         give_up = pytest.fail if names[0] in os.environ.get("TRNNM_REQUIRE", "").split() else pytest.skip
         give_up(f"there is no {names[0]} on PATH")
     return path
+
+
+def page_data(name):
+    """What a page holds, for the tests that need no browser."""
+    return json.loads(re.search(r'id="data">(.*)</script>', Path(name).read_text("utf-8"))[1])
 
 
 def words_of(command, shell="bash"):
@@ -47,9 +53,13 @@ def downloaded(folder, press_save, names):
     return {name.split(".")[-4]: load(folder / name) for name in expected}
 
 
+def canvas_box(tab):
+    return tab.evaluate("document.querySelector('canvas').getBoundingClientRect().toJSON()")
+
+
 def on_screen(tab, size, x, y):
     """Where the middle of a pixel is, while the whole picture is fitted to the canvas."""
-    box, (height, width) = tab.locator("canvas").bounding_box(), size
+    box, (height, width) = canvas_box(tab), size
     scale = min(box["width"] / width, box["height"] / height)
     return (
         box["x"] + box["width"] / 2 + (x + 0.5 - width / 2) * scale,
@@ -96,7 +106,7 @@ def colours(tab, size, *pixels):
 
 def across_the_canvas(tab):
     """The colours along a line just above the canvas's middle, which misses the pointer's outline."""
-    box = tab.locator("canvas").bounding_box()
+    box = canvas_box(tab)
     return canvas_colours(
         tab, [(box["x"] + x, box["y"] + box["height"] / 2 - 16) for x in range(int(box["width"]))]
     )

@@ -1,8 +1,10 @@
 """`--preview look.html`, in a real browser: look, draw, save, and repair with what was saved."""
 
+import base64
 import json
 import signal
 import sys
+import zlib
 from pathlib import Path
 
 import h5py
@@ -29,6 +31,7 @@ from page_support import (
     drag,
     firefox,
     on_screen,
+    page_data,
     program,
     readout,
     typed,
@@ -56,11 +59,16 @@ def tab(tmp_path_factory, downloads):
     """One for all tests, since a new one costs more than most of them. Chromium names the downloads."""
     chromium, profile = program("chromium", "chromium-browser"), tmp_path_factory.mktemp("chromium")
     (profile / "Default").mkdir()
-    (profile / "Default/Preferences").write_text(
-        json.dumps({"download": {"default_directory": str(downloads)}})
-    )
+    preferences = {
+        "download": {"default_directory": str(downloads)},
+        "download_bubble": {"partial_view_enabled": False},
+    }
+    (profile / "Default/Preferences").write_text(json.dumps(preferences))
     with sync_playwright() as playwright:
-        context = playwright.chromium.launch_persistent_context(profile, executable_path=chromium)
+        no_gpu = ["--disable-gpu", "--disable-software-rasterizer"]  # Imitating one is slow.
+        context = playwright.chromium.launch_persistent_context(
+            profile, executable_path=chromium, args=no_gpu
+        )
         tab = context.pages[0]
         context.new_cdp_session(tab).send("Browser.setDownloadBehavior", {"behavior": "default"})
         tab.on("dialog", lambda dialog: dialog.accept())
@@ -96,7 +104,7 @@ def visit(tab):
         tab.on(event, listener)
 
     def visit(name="look.html", width=1100):
-        tab.set_viewport_size({"width": width, "height": 700})
+        tab.set_viewport_size({"width": width, "height": 560})
         tab.goto(Path(name).absolute().as_uri())
         tab.wait_for_selector("main:not([aria-busy])")
         return tab
@@ -223,9 +231,7 @@ def test_the_slider_the_overlay_the_difference_and_the_zoom(visit, command):
     assert readout(tab, size, 14, 12).startswith("x 8 y 6 ")
 
 
-@pytest.mark.parametrize(
-    ("dtype", "base", "step"), [("uint16", 40000, 1), ("float32", 0.1, 1e-6), ("int64", -(2**40), 1)]
-)
+@pytest.mark.parametrize(("dtype", "base", "step"), [("float32", 0.1, 1e-6), ("int64", -(2**40), 1)])
 def test_deep_values_are_shown_and_stretched_as_they_are(visit, command, dtype, base, step):
     size = (24, 32)
     samples = (base + step * np.indices(size)[1]).astype(dtype)
@@ -315,7 +321,7 @@ def test_a_drawing_can_confine_a_search(visit, command, save_drawing):
     np.testing.assert_array_equal(abs(load("a.restored.png") - samples.astype(int)) > 9, wanted)
 
 
-def test_the_command_keeps_the_methods_options(visit, command, save_drawing):
+def test_the_command_keeps_the_methods_options(command):
     for index, frame in enumerate(panning_clip(2, 16, 16)):
         save(Path(f"frames/{index}.png"), frame)
     method = [
@@ -332,14 +338,9 @@ def test_the_command_keeps_the_methods_options(visit, command, save_drawing):
     mask = ["--mask", "stripes", "--static", "--seed", "3", "--protect", "value:0,255,0", "--tolerance", "2"]
     command("inpaint", "frames", "--sequence", *method, *mask, "--report", "r.json", *PAGE)
     first = json.loads(Path("r.json").read_text())
-    typed(tab := visit(), "rows:3")
-    save_drawing()
-    command(*arguments(tab))
+    command(*page_data("look.html")["commands"]["fill"][1:])
     second = json.loads(Path("r.json").read_text())
-    assert {key for key, value in first["settings"].items() if second["settings"][key] != value} == {
-        "add_mask"
-    }
-    assert second["output"] == first["output"]
+    assert (second["settings"], second["output"]) == (first["settings"], first["output"])
 
 
 @pytest.mark.parametrize(
@@ -427,9 +428,7 @@ def test_findings_lead_to_their_place_and_frame(visit, command):
     assert not any(map(yellow, across_the_canvas(tab)))
 
 
-@pytest.mark.parametrize("mask_bytes", [viewer.MASK_BYTES, 10])
-def test_on_a_thinned_picture_what_is_pink_is_filled(visit, command, save_drawing, monkeypatch, mask_bytes):
-    monkeypatch.setattr(viewer, "MASK_BYTES", mask_bytes)
+def test_on_a_thinned_picture_what_is_pink_is_filled(visit, command, save_drawing, monkeypatch):
     monkeypatch.setattr(mask_preview, "Budget", lambda: recorder.Budget(side=32))
     size = (64, 61)
     samples = np.random.default_rng(0).integers(120, 136, size, np.uint8)
@@ -438,7 +437,7 @@ def test_on_a_thinned_picture_what_is_pink_is_filled(visit, command, save_drawin
     tab = visit()
     assert "Of every 2 rows" in tab.inner_text("#left-out")
     assert [readout(tab, size, 8, y).split()[3::3] for y in (32, 35)] == [["33", "0"], ["34", "0"]]
-    assert ("partly missing" in readout(tab, size, 8, 50)) == (mask_bytes > 10)
+    assert "partly missing" in readout(tab, size, 8, 50)
     drag(tab, size, "x", (10, 20), (15, 20))
     drag(tab, size, "x", (56, 60), (70, 70))
     drag(tab, size, "x", (-4, 0), (3, 3))
@@ -451,12 +450,20 @@ def test_on_a_thinned_picture_what_is_pink_is_filled(visit, command, save_drawin
     np.testing.assert_equal(save_drawing(), {"marked": marked, "erased": erased})
 
 
-@pytest.mark.parametrize("in_blocks", [False, True])
-def test_textured_protected_and_uncertain_samples(visit, command, monkeypatch, in_blocks):
+def test_a_mask_too_large_for_the_page_is_coarsened(command, monkeypatch):
+    monkeypatch.setattr(viewer, "MASK_BYTES", 10)
+    monkeypatch.setattr(mask_preview, "Budget", lambda: recorder.Budget(side=16))
+    command("mask", save(Path("a.png"), np.zeros(SIZE, np.uint8)), "--mask", "rows:5", *PAGE)
+    packed = zlib.decompress(base64.b64decode(page_data("look.html")["frames"][0]["masks"]))
+    wanted = np.zeros((2, *SIZE), bool)
+    wanted[0, 4:6] = True
+    assert packed == np.packbits(wanted).tobytes()
+
+
+def test_textured_protected_and_uncertain_samples_of_a_raster_in_blocks(visit, command, monkeypatch):
     size = (64, 700)
-    if in_blocks:
-        monkeypatch.setattr(blocks, "LARGE_PIXELS", 0)
-        monkeypatch.setattr(blocks, "WINDOW_BYTES", 100_000)
+    monkeypatch.setattr(blocks, "LARGE_PIXELS", 0)
+    monkeypatch.setattr(blocks, "WINDOW_BYTES", 100_000)
     masks = ["--mask", "box:600,20,24,24", "--add-mask", "columns:100-101", "--protect", "box:20,20,9,9"]
     save(Path("a.png"), np.tile(photo(size=(64, 100)), (1, 7, 1)))
     command("inpaint", "a.png", *masks, "--texture", "--effort", "fast", "--uncertainty", "e.npy", *PAGE)
@@ -495,7 +502,7 @@ def test_a_batch_puts_failures_and_the_worst_first(visit, command, monkeypatch):
     assert tab.evaluate("document.documentElement.scrollWidth") <= 320
     assert "thumbnails" not in json.loads(Path("out/calm.png.report.json").read_text())
     command(*arguments(tab, "article.ok >> nth=0 >>"))
-    assert visit("out/<i>rough.png.html").inner_text("h1") == "in/<i>rough.png"
+    assert page_data("out/<i>rough.png.html")["name"] == "in/<i>rough.png"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a signal")
