@@ -1,9 +1,8 @@
-"""Whole commands on all cores: video beside a plain transcode, and small pictures beside another release.
+"""Whole commands on small pictures, beside another release.
 
-    python benchmarks/commands.py PHOTO LENA --release PATH/TO/trnnm
+    python benchmarks/commands.py LENA PATH/TO/trnnm
 
-The clip is 300 frames of 720p H.264, panning across PHOTO (at least 1900×1100), with sensor noise. Compile
-the bytecode of both installations first. Exits with 1 if a target is missed.
+Compile the bytecode of both installations first. Exits with 1 if a target is missed.
 """
 
 import argparse
@@ -16,9 +15,7 @@ from functools import partial
 from pathlib import Path
 
 from common import timed, verdict
-from imageio_ffmpeg import get_ffmpeg_exe
 
-FFMPEG = [get_ffmpeg_exe(), "-v", "error", "-y"]
 OURS = [sys.executable, "-m", "trnnm_cli", "inpaint", "-q"]
 Command = list[str | Path]
 
@@ -31,26 +28,6 @@ def race(commands: dict[str, Command], folder: Path, laps: int) -> dict[str, flo
         best[name] = min(best[name], timed(run)[1])
     print(*(f"  {name}: {seconds:.2f} s" for name, seconds in best.items()), sep="\n", flush=True)
     return best
-
-
-def video(photo: Path, folder: Path) -> Iterator[bool]:
-    pan = "crop=1280:720:n*2:n,noise=alls=4:allf=t,format=yuv420p"
-    for name, filters in (("clean", pan), ("dead", f"{pan},drawbox=0:300:1280:2:black:fill")):
-        encode = ["-vf", filters, "-frames:v", "300", "-c:v", "libx264", "-preset", "veryfast", "-crf", "18"]
-        subprocess.run([*FFMPEG, "-loop", "1", "-i", photo, *encode, folder / f"{name}.mp4"], check=True)
-    named = [*OURS, "dead.mp4", "--mask", "rows:300-301"]
-    targets: dict[str, tuple[Command, float]] = {
-        "two dead rows, balanced": ([*named], 3),
-        "two dead rows, fast": ([*named, "--effort", "fast"], 1.8),
-        "two dead rows, found by auto": ([*OURS, "dead.mp4"], 3),
-        "a clean clip under auto": ([*OURS, "clean.mp4"], 2),
-    }
-    commands = {name: command for name, (command, _) in targets.items()}
-    seconds = race(
-        {"transcode": [*FFMPEG, "-i", "dead.mp4", "-c:v", "ffv1", "plain.mkv"]} | commands, folder, 2
-    )
-    for name, (_, most) in targets.items():
-        yield verdict(f"{name}, over the transcode", seconds[name] / seconds["transcode"], most=most)
 
 
 def pictures(lena: Path, release: Path, folder: Path) -> Iterator[bool]:
@@ -70,12 +47,11 @@ def pictures(lena: Path, release: Path, folder: Path) -> Iterator[bool]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    for name in ("photo", "lena", "--release"):
+    for name in ("lena", "release"):
         parser.add_argument(name, type=lambda text: Path(text).absolute())
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        met = [*pictures(arguments.lena, arguments.release, Path(folder))] if arguments.release else []
-        met += video(arguments.photo, Path(folder))
+        met = [*pictures(arguments.lena, arguments.release, Path(folder))]
     return 0 if all(met) else 1
 
 

@@ -44,10 +44,14 @@ def restore_file(job: Job, progress: Progress) -> Report:
         from trnnm_cli.jobs.file_run import FileRun, restored_samples
         from trnnm_cli.jobs.page.job_page import preview_for
         from trnnm_cli.jobs.scoring import Scorer
+        from trnnm_cli.jobs.warm_up import start_helpers
         from trnnm_cli.pipeline.sinks import Coverage, feeding
+        from trnnm_cli.solvers.compiled import before_compiling
 
         errors = ErrorOutput(job.uncertainty, source, guard, stack) if job.uncertainty else None
         options = replace(options, method=replace(options.method, uncertainty=errors is not None))
+        if options.mask.kind == "auto" and options.method.threads is None:
+            stack.enter_context(before_compiling(partial(start_helpers, stack.enter_context(ExitStack()))))
         run = FileRun(source, options, progress, stack, output)
         coverage, scorer, preview = Coverage(source.sample_format), Scorer(run), preview_for(job, run, stack)
         chunks = feeding(run.restored(format), coverage, scorer, preview, errors)

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import itertools
 import logging
 import pickle
 import re
@@ -13,6 +14,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import filelock
 import numba
 import numpy as np
 from numba.core import serialize
@@ -25,11 +27,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Reordering lets sums vectorise; the flags that assume finite values stay off.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 _ROOT = Path(__file__).parents[2]
+_LONGEST_WAIT = 30  # seconds for another process that is compiling the same kernel
+_numbers = itertools.count(1)
+_before_compiling: list[Callable[[], None]] = []
 
 
 def kernel(function: Function) -> Function:
     """Compiles `function` on its first call, to run without the GIL, and caches the machine code."""
-    compiled = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    compiled = numba.njit(
+        nogil=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True, no_rewrites=True
+    )(function)
     try:
         compiled._cache = _KernelCache(function)  # beside the package, or else in the user's cache folder
     except RuntimeError:
@@ -42,6 +49,17 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+@contextlib.contextmanager
+def before_compiling(action: Callable[[], None]) -> Iterator[None]:
+    """Calls `action` once if a kernel has to be compiled within the block."""
+    _before_compiling.append(action)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):
+            _before_compiling.remove(action)
+
+
 class _KernelCache(FunctionCache):  # type: ignore[misc]
     """Caches each kernel's machine code under a checksum of that code and of its sources.
 
@@ -51,15 +69,22 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Numba would first load all that it can compile, which takes as long as importing it.
         rtsys.initialize(context)
-        with contextlib.suppress(OSError):
-            checksum, _, code = self._path(signature, context.codegen()).read_bytes().partition(b"\n")
-            if checksum == self._checksum(code):
-                return self._impl.rebuild(context, pickle.loads(code))
+        path = self._path(signature, context.codegen())
+        if compiled := self._loaded(path, context):
+            return compiled
+        log = logging.getLogger(__name__)
+        log.info("Compiling for this processor, the first time only. This can take a quarter of a minute.")
+        log.debug(f"compiling, step {next(_numbers)}")
+        while _before_compiling:
+            _before_compiling.pop()()
         context.refresh()
-        logging.getLogger(__name__).info(
-            "Compiling for this processor. This takes a few seconds, the first time only."
-        )
-        return None
+        # Of several processes, one compiles each kernel, and the others wait for it to be saved.
+        self._lock = filelock.FileLock(path.with_suffix(".lock"), _LONGEST_WAIT)
+        with contextlib.suppress(OSError):
+            self._lock.acquire()
+        if compiled := self._loaded(path, context):
+            self._lock.release()
+        return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if self._impl.check_cachable(compiled):
@@ -67,6 +92,14 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
             with contextlib.suppress(OSError):
                 self._impl.locator.ensure_cache_path()
                 self._path(signature, compiled.codegen).write_bytes(self._checksum(code) + b"\n" + code)
+        self._lock.release()
+
+    def _loaded(self, path: Path, context: Any) -> Any:
+        with contextlib.suppress(OSError):
+            checksum, _, code = path.read_bytes().partition(b"\n")
+            if checksum == self._checksum(code):
+                return self._impl.rebuild(context, pickle.loads(code))
+        return None
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         variant = repr((signature, codegen.magic_tuple(), sys.version, numba.config.BOUNDSCHECK))

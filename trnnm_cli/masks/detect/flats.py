@@ -20,7 +20,8 @@ def flat_rectangles(plane: Array, skipped: Mask, tolerance: float, step: float, 
     few outliers. Samples in `skipped` are ignored.
     """
     found = np.empty((plane.size // SEED + 1, 5), np.float32)
-    count = _rectangles(plane, skipped, tolerance, step, reach, np.zeros(plane.shape, bool), found)
+    seen = np.zeros(plane.shape, bool)
+    count = _rectangles(plane, skipped, float(tolerance), float(step), reach, seen, found)
     return found[:count]
 
 
@@ -29,6 +30,11 @@ def _rectangles(
     plane: Array, skipped: Mask, tolerance: float, step: float, reach: int, seen: Mask, found: Array
 ) -> int:
     height, width = plane.shape
+    back, first, forth = (
+        int(np.intp(-1)),
+        int(np.intp(0)),
+        int(np.intp(1)),
+    )  # Each literal would compile anew.
     count, is_seed = 0, np.empty(max(width - SEED + 1, 0), np.bool_)
     for y in range(height):
         row, above, below = plane[y], plane[max(y - reach, 0)], plane[min(y + reach, height - 1)]
@@ -42,11 +48,11 @@ def _rectangles(
             left, right = x, last + 1
             for _ in range(2 if tolerance else 1):
                 value = _level(row, skipped[y], left, right, value, tolerance)
-                left = _end(row, skipped[y], x, -1, value, tolerance)
-                right = _end(row, skipped[y], last, 1, value, tolerance) + 1
+                left = _end(row, skipped[y], x, back, value, tolerance)
+                right = _end(row, skipped[y], last, forth, value, tolerance) + 1
             # Colour that bleeds in from the sides moves parts of a whole line beyond the tolerance.
             may_be_whole = tolerance > 0 and 2 * (right - left) / width > 0.3
-            if may_be_whole and _misfit(row, skipped[y], 0, width, value, 2 * tolerance) < 0.3:
+            if may_be_whole and _misfit(row, skipped[y], first, width, value, 2 * tolerance) < 0.3:
                 left, right = 0, width
             top, bottom = y, y + 1
             if right - left >= (2 * SEED if tolerance else SEED):
