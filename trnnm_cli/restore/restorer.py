@@ -201,7 +201,7 @@ class Restorer:
         if not options.row.completes_tensors:
             # Subsampled chroma holds so little of the error that `fast` costs 0.02 dB at most.
             # Patches cannot see far into a deep hole either, which is left to the motion and the texture.
-            is_deep = window.holes is not None and contains_square(window.holes.all(0), _DEEP_HOLE)
+            is_deep = window.holes is not None and contains_square(np.all(window.holes, 0), _DEEP_HOLE)
             is_cheap = options.effort == "balanced" and (index or is_deep)
             return replace(options, effort="fast") if is_cheap else options
         samples = window.planes[index].samples
