@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,7 +29,7 @@ from trnnm_cli.masks.options import Direction, MaskOptions, Sensitivity
 from trnnm_cli.media.in_memory import is_instance, numbers
 from trnnm_cli.restore import tensors
 from trnnm_cli.restore.methods import METHODS, Effort, Init, MethodOptions
-from trnnm_cli.restore.stripe_options import Lines, StripeOptions
+from trnnm_cli.restore.stripe_options import Lines, StripeOptions, parse_lines
 from trnnm_cli.solvers.compiled import single_threaded_blas
 
 
@@ -159,6 +159,7 @@ def destripe(
     tolerance: float | None = None,
     sensitivity: Sensitivity | None = None,
     effort: Effort | None = None,
+    classes: bool | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Result:
@@ -166,10 +167,10 @@ def destripe(
 
     Parameters
     ----------
-    array, missing, axes, effort, threads, progress
+    array, missing, axes, effort, classes, threads, progress
         As for `inpaint`, like the other mask options. Gaps are neither used nor corrected.
     lines
-        "rows", "columns" or "both". By default whichever are uneven.
+        "rows", "columns", "both", or degrees clockwise from upright. By default the direction is found.
 
     Returns
     -------
@@ -185,12 +186,12 @@ def destripe(
     ('uneven columns', True)
     """
     given = dict(locals())
-    if lines not in get_args(Lines):
-        raise UsageError(f"unknown `lines` {lines!r}; choose from {', '.join(get_args(Lines))}")
+    stripes = StripeOptions(True, parse_lines(lines, "`lines`"))
     with _in_pythons_words():
-        options = MethodOptions(effort=effort, threads=threads).resolved()
-        masks = ArrayMasks.from_keywords(missing, **take(MaskOptions, given))
-        return _restored(array, masks, axes, options, StripeOptions(True, lines), progress)
+        options = MethodOptions(effort=effort, threads=threads, classes=classes).resolved()
+        masks = ArrayMasks.from_keywords(missing, destripes=True, **take(MaskOptions, given))
+        result = _restored(array, masks, axes, options, stripes, progress)
+    return replace(result, warnings=tuple(one.replace("`destripe_", "`") for one in result.warnings))
 
 
 def detect(

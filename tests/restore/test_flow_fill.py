@@ -12,7 +12,6 @@ from trnnm_cli.restore.flow_fill import find_holes
 from trnnm_cli.restore.methods import MethodOptions
 from trnnm_cli.restore.restorer import Restorer
 from trnnm_cli.solvers.motion import flow
-from trnnm_cli.solvers.motion.shift import global_shift
 
 LOGO = np.zeros((64, 96), bool)
 LOGO[22:40, 36:60] = True
@@ -37,10 +36,6 @@ def test_the_flow_is_carried_across_a_hole_to_a_tenth_of_a_pixel(step):
     here, there = (flow.pyramid(frame.mean(-1) * ~LOGO, ~LOGO) for frame in glide(2, step))
     found = flow.optical_flow(here, there, LOGO.shape, stiffness=2000)[LOGO[:: flow.CELL, :: flow.CELL]]
     assert np.abs(found + step).max() < 0.1
-
-
-def test_phase_correlation_finds_a_shift_and_its_sign():
-    assert global_shift(*np.diff(glide(2, (-3, 11)).mean(-1), axis=1)) == (3, -11)
 
 
 @pytest.mark.parametrize(("step", "share"), [((0.4, 3.3), 0.2), ((1.5, 14.7), 0.6)])

@@ -72,7 +72,7 @@ class ArrayMasks(NamedTuple):
     """By the text that stands for each in the options."""
 
     @classmethod
-    def from_keywords(cls, mask: Any, **keywords: Any) -> "ArrayMasks":
+    def from_keywords(cls, mask: Any, *, destripes: bool = False, **keywords: Any) -> "ArrayMasks":
         """Each mask is a word that the command takes, booleans or a `Detection`."""
         arrays: dict[str, MaskArray] = {}
 
@@ -96,7 +96,7 @@ class ArrayMasks(NamedTuple):
                 raise UsageError(
                     f'{spec.text!r} is no mask for an array; give booleans, "auto", "specks" or "rows:10-12"'
                 )
-        return cls(options.resolved(), arrays)
+        return cls(options.resolved(destripes=destripes), arrays)
 
     def of_variable(self, name: str) -> "ArrayMasks":
         return self._replace(arrays={text: one.of_variable(name) for text, one in self.arrays.items()})

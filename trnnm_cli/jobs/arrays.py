@@ -77,7 +77,7 @@ def restore_array(
     restorer, destriper = pipeline.process.restorer, pipeline.process.destriper
     details = restorer.details | (destriper.details if destriper else {}) | {"cuts": pipeline.cuts}
     details["textured"] = pipeline.textured
-    warnings = [*held.warnings, *restorer.warnings]
+    warnings = [*held.warnings, *pipeline.process.warnings]
     if masks.options.kind != "file":  # Whoever gives booleans knows what they mark.
         details |= {"found": pipeline.log.found, "damage": pipeline.log.entries()}
         warnings += pipeline.mask_warnings

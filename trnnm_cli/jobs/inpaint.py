@@ -114,7 +114,7 @@ def _report(
         units=run.source.sample_format.units,
         estimate_note=estimate.note,
         seconds=round(time.perf_counter() - started, 3),
-        warnings=(*run.warnings, *restorer.warnings, *written.notes),
+        warnings=(*run.warnings, *pipeline.process.warnings, *written.notes),
         details=restorer.details,
     )
 

@@ -56,12 +56,13 @@ class Options:
         keywords["format"] = _format(keywords.get("format"))
         if keywords.get("reference") is not None:
             keywords["reference"] = os.fspath(keywords["reference"])
+        stripes = StripeOptions(**take(StripeOptions, keywords)).resolved()
         options = cls(
-            MaskOptions(**take(MaskOptions, keywords)).resolved(),
+            MaskOptions(**take(MaskOptions, keywords)).resolved(destripes=stripes.destripe),
             MethodOptions(**take(MethodOptions, keywords)).resolved(),
             Encoding(**take(Encoding, keywords)),
             Selection(**take(Selection, keywords)),
-            StripeOptions(**take(StripeOptions, keywords)).resolved(),
+            stripes,
             **take(cls, keywords),
         )
         if keywords:

@@ -193,7 +193,7 @@ class DamageLog:
         yield from self._about_the_amount(expects_gaps)
         by_reason = defaultdict(list)
         for site in self._left:
-            if site.skip_reason not in (PROTECTED, TOO_WIDE):
+            if site.skip_reason not in (PROTECTED, TOO_WIDE) and (expects_gaps or site.skip_reason != UNEVEN):
                 by_reason[site.skip_reason].append(site)
         yield from (self._warning(sites, may_destripe=expects_gaps) for sites in by_reason.values())
         if self._has_specks and all(spec.kind != "specks" for spec in options.marking):

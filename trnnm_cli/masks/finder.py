@@ -75,7 +75,7 @@ class GapFinder:
         context: Context | None = None,
     ) -> None:
         """`given` has a reader for each mask that is a file or an array, or that was searched for already."""
-        self._options, self._sample_format = options.resolved(), sample_format
+        self._options, self._sample_format = options.resolved(destripes=True), sample_format
         self._given, self._context = given or {}, context or Context()
         self._lister = SiteLister(sample_format, self._context.block)
         for spec in options.specs:

@@ -150,7 +150,7 @@ class MaskOptions:
     sensitivity: Sensitivity | None = option(
         MASK,
         "LEVEL",
-        "How readily auto, specks and strokes take something for damage: low, normal or high.",
+        "How readily damage is found, and how strongly --destripe acts: low, normal or high.",
         absent="normal",
     )
 
@@ -215,7 +215,7 @@ class MaskOptions:
             return [(0, sys.maxsize)]
         return _ranges(self.frames, f"--frames {self.frames!r}", "frames", "100-250,400")
 
-    def resolved(self) -> "MaskOptions":
+    def resolved(self, *, destripes: bool = False) -> "MaskOptions":
         """These options with the defaults filled in. Raises UsageError if they do not go together."""
         specs = self.specs
         for spec in specs:
@@ -225,6 +225,7 @@ class MaskOptions:
         defaults = {}
         for name, users in USERS_OF.items():
             value, is_used = getattr(self, name), any(spec.kind in users for spec in specs)
+            is_used |= destripes and name == "sensitivity"
             if not is_used and value is not None and value is not False:
                 raise UsageError(
                     f"{flag(name)} is not an option of this mask; "

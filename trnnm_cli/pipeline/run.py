@@ -22,7 +22,7 @@ from trnnm_cli.masks.finder import Marked
 from trnnm_cli.masks.samples import made_opaque
 from trnnm_cli.masks.simulate import damaged
 from trnnm_cli.pipeline.chunks import Chunk, Part, Task
-from trnnm_cli.pipeline.survey import Survey, marked_frames, running_survey, survey
+from trnnm_cli.pipeline.survey import Survey, destriper_for, marked_frames, running_survey, survey
 from trnnm_cli.restore.angles import as_angles, as_vectors
 from trnnm_cli.restore.dates import Timeline
 from trnnm_cli.restore.restorer import Restorer
@@ -49,11 +49,12 @@ class Process:
         if self._period:
             self._fill_format = SampleFormat(scale=task.sample_format.scale, units=task.sample_format.units)
         self.restorer = Restorer(method, self._fill_format, progress, frames, task.textures_by_default)
-        self.destriper, self._has_wild_samples = None, False
-        if task.stripes.destripe:
-            from trnnm_cli.restore.destriper import Destriper  # which takes a fifth of the start-up
+        self._has_wild_samples = False
+        self.destriper = destriper_for(task, self.restorer.options.threads, classes=survey.classes)
 
-            self.destriper = Destriper(task.stripes, task.sample_format, simulated=task.mask.simulated)
+    @property
+    def warnings(self) -> list[str]:
+        return [*(self.destriper.warnings if self.destriper else ()), *self.restorer.warnings]
 
     def restored(self, chunks: Iterator[Chunk]) -> Generator[Chunk, None, None]:
         """Restores the frames of one part. No fill reaches across a cut."""
@@ -98,8 +99,10 @@ class Process:
         return replace(filled, frame=chunk.frame, gaps=gaps, restored=frame, unfilled=unfilled, error=error)
 
     def _destriped(self, chunks: Iterator[Chunk], destriper: "Destriper") -> Iterator[Chunk]:
-        pairs = alongside(chunks, lambda fed: destriper.even_out((one.frame, one.gaps) for one in fed))
-        return (replace(chunk, frame=frame) for chunk, (frame, _) in pairs)
+        def even_out(fed: Iterator[Chunk]) -> Iterator[Frame]:
+            return destriper.even_out(((one.frame, one.gaps, one.block) for one in fed), self._survey.stripes)
+
+        return (replace(chunk, frame=frame) for chunk, frame in alongside(chunks, even_out))
 
     def _with_simulated_damage(self, chunk: Chunk) -> Chunk:
         return replace(

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import chain
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -29,6 +29,9 @@ from trnnm_cli.restore.classes import Rows, is_class_map, sample_rows
 from trnnm_cli.restore.scaling import fill_range
 from trnnm_cli.restore.scene import wild_samples
 from trnnm_cli.restore.smooth import CoarseFill, cell_means, pooled
+
+if TYPE_CHECKING:
+    from trnnm_cli.restore.destriper import Destriper
 
 LOOK_AHEAD = 24
 """A stream is surveyed on at most this many frames."""
@@ -66,6 +69,8 @@ class Survey:
     """The least known sample, if that is negative."""
     is_series: bool = False
     """The input has a time axis, and its no-data differs between dates."""
+    stripes: list[Any] | None = None
+    """What to destripe in blocks. The destriper studies whole frames by itself."""
 
     def marked(self, part: Part) -> Iterator[Marked]:
         """Reads a part again, with the gaps that the survey found."""
@@ -114,6 +119,14 @@ def marked_frames(part: Part, task: Task, context: Context | None = None) -> Ite
     )
     context = replace(context, frames_per_run=task.frames_per_run)
     return GapFinder(task.mask, task.sample_format, part.masks, context).mark(part.frames())
+
+
+def destriper_for(task: Task, threads: int | None = 1, *, classes: bool = False) -> "Destriper | None":
+    if task.stripes.destripe_lines is None:
+        return None
+    from trnnm_cli.restore.destriper import Destriper  # which takes a fifth of the start-up
+
+    return Destriper(task.stripes.destripe_lines, task.mask, task.sample_format, threads, classes)
 
 
 def _may_have_no_data(task: Task) -> bool:
@@ -242,6 +255,7 @@ class _Measures:
         self.least, self.most = math.inf, -math.inf
         self.cell_means: Array | None = None
         self.has_wide_gaps = self.is_series = False
+        self.strips: list[Any] = []
         # The tensor methods are run for what they do themselves.
         is_open = task.method.classes is None and not task.method.row.completes_tensors
         self.class_rows: list[Rows] | None = [] if is_open and not task.sample_format.lossy else None
@@ -262,6 +276,8 @@ class _Measures:
                 (np.isnan(self.cell_means) & pooled(missing, np.logical_or, bool, CELL)).any()
             )
         count = LOOK_AHEAD if task.is_stream else task.frame_count or 1
+        if self.block and index % -(-count // 4) == 0 and (destriper := destriper_for(task)):
+            self.strips.append(destriper.strips(marked.frame, marked.gaps, self.block))
         if len(marked.frame) > 1:
             self.class_rows = None
         elif self.class_rows is not None and index % max(count // 4, 1) == 0:
@@ -294,9 +310,12 @@ def _concluded(task: Task, parts: list[_Measures]) -> Survey:
         coarse = coarse_fill_of_blocks(
             [(part.block, part.cell_means) for part in parts if part.block and part.cell_means is not None]
         )
-    return Survey(
+    whole = Survey(
         sample_format, classes, [part.stored for part in parts], coarse, min(least, 0), parts[0].is_series
     )
+    if task.in_blocks and not classes and (destriper := destriper_for(task)):
+        return replace(whole, stripes=destriper.survey([(one.block, one.strips) for one in parts if one.block]))
+    return whole
 
 
 def _are_classes(task: Task, parts: list[_Measures]) -> bool:

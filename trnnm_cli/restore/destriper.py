@@ -1,233 +1,126 @@
-"""`--destripe`: a stream of frames with gaps in, the same with their lines evened out."""
+"""Evens out the stripes in a stream of frames with gaps, and keeps count of what it changes."""
 
-import itertools
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import groupby, islice
+from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
-from trnnm_cli.core.frames import Array, Frame, Mask, MaskedFrame, SampleFormat
+from trnnm_cli.core.blocks import Area, Block
+from trnnm_cli.core.frames import Array, Frame, Gaps, SampleFormat
+from trnnm_cli.masks.options import MaskOptions
 from trnnm_cli.restore.scaling import clip_and_cast
-from trnnm_cli.restore.stripe_options import StripeOptions
+from trnnm_cli.restore.stripe_model import Stripes, Strips, clipped, find_stripes, joined, strips_of
+from trnnm_cli.restore.stripe_options import Lines
 from trnnm_cli.solvers.compiled import single_threaded_blas
-from trnnm_cli.solvers.stripes.bands import find_patterns
-from trnnm_cli.solvers.stripes.lines import Pattern
-from trnnm_cli.solvers.stripes.streaks import has_streaks, without_streaks
+from trnnm_cli.solvers.stripes.streaks import Map
 
-Item = TypeVar("Item")
+Item = tuple[Frame, Gaps, Block | None]
 
-_WINDOW_FRAMES, _WINDOW_SAMPLES = 32, 100_000_000  # larger frames get shorter windows
-_FRAMES_USED = 16  # of a window, for its pattern
-_PROBES = 3  # frames of a window that show whether each has stripes of its own
-_NOTABLE = 0.3  # of what a clip's pattern takes away: stripes that are left must be so strong to count
-_BACKGROUND = 0.75  # of a band: a value that covers so much is a plain background, and not clipped
+_WHOLE: Area = np.s_[:, :]
+_WINDOW_FRAMES, _WINDOW_SAMPLES = 32, 100_000_000  # Larger frames get shorter windows.
+_SCENE = "what --destripe removed looks like the scene's own lines; check it, and keep them with --protect"
 
 
 class Destriper:
-    """Evens out one picture or clip. Once `even_out` has run out, the attributes say what was done."""
+    """Evens out one input. Once `even_out` has run out, `details` and `warnings` say what was done."""
 
     def __init__(
-        self, options: StripeOptions, sample_format: SampleFormat, *, simulated: bool = False
+        self, lines: Lines, mask: MaskOptions, sample_format: SampleFormat, threads: int | None, classes: bool
     ) -> None:
-        """Samples that a `simulated` mask marks still hold the scene, and are evened out with the rest."""
-        self._simulated = simulated
-        lines = options.resolved().destripe_lines
-        self._directions: list[str] = [lines] if lines in ("rows", "columns") else ["columns", "rows"]
-        self._sample_format = sample_format
-        self.corrected = 0
-        """The known samples that changed."""
-        self._total_change = self._largest_change = 0.0
-        self._kinds: dict[str, None] = {}  # a set that keeps its order
+        self._lines, self._mask, self._format = lines, mask, sample_format
+        self._threads, self._classes = threads, classes
+        self._corrected, self._total_change, self._largest_change, self._heavy_change = 0, 0.0, 0.0, 0.0
+        self._kinds: dict[str, bool] = {}  # whether each is doubtful
 
     @property
     def details(self) -> dict[str, Any]:
-        """Under the report's keys. The changes are in the samples' own units."""
+        """Returns the report's keys. The changes are in the samples' own units."""
         return {
-            "uneven": ", ".join(self._kinds) if self.corrected else None,
-            "corrected": self.corrected,
-            "mean_correction": self._total_change / max(self.corrected, 1),
+            "uneven": ", ".join(self._kinds) if self._corrected else None,
+            "corrected": self._corrected,
+            "mean_correction": self._total_change / max(self._corrected, 1),
             "largest_correction": self._largest_change,
         }
 
-    def even_out(self, marked: Iterable[MaskedFrame]) -> Iterator[MaskedFrame]:
-        """Frames of one shape in a row form a clip. The frames that come in are not written to."""
-        for layout, clip in itertools.groupby(marked, lambda item: [(p.shape, p.dtype) for p in item[0]]):
-            size = sum(int(np.prod(shape)) for shape, _ in layout)
-            length = int(np.clip(_WINDOW_SAMPLES // size, _PROBES, _WINDOW_FRAMES))
-            sensors = [_Sensor(self._directions) for _ in layout]
-            while window := list(itertools.islice(clip, length)):
-                for index, sensor in enumerate(sensors):
-                    used = (self._usable(one, index) for one in _spaced(window, _FRAMES_USED))
-                    with single_threaded_blas:
-                        sensor.study(np.stack(list(used)))
-                while window:
-                    one = window.pop(0)
-                    yield self._corrected(one, sensors), one[1]
+    @property
+    def warnings(self) -> list[str]:
+        if self._classes:
+            return ["this looks like a class map, so it was not destriped; if it is none, give --no-classes"]
+        if not self._corrected:
+            remedy = "; --destripe-lines with rows, columns or an angle forces it" * (self._lines == "auto")
+            return [f"found no stripes, so nothing was evened out{remedy}"]
+        is_scene = self._heavy_change > self._total_change / 2 or all(self._kinds.values())
+        return [_SCENE] * is_scene
 
-    def _usable(self, marked: MaskedFrame, index: int) -> Array:
-        """A plane as floats, with NaN for what is neither used nor corrected."""
-        frame, gaps = marked
+    def strips(self, frame: Frame, gaps: Gaps, block: Block) -> Strips:
+        """Takes what `survey` needs from one frame of a block."""
+        return strips_of(self._usable(frame, gaps)[:, *block.inner()], block)
+
+    def survey(self, pieces: list[tuple[Block, list[Strips]]]) -> list[Stripes]:
+        return self._study(joined(pieces), 0, [])
+
+    def _usable(self, frame: Frame, gaps: Gaps, index: int = 0) -> Array:
+        """Returns a plane as one frame of floats, with NaN for what is neither used nor corrected."""
         plane = frame[index]
-        samples = plane.astype(np.result_type(plane.dtype, np.float32))
-        unknown = gaps.excluded[index] if self._simulated else gaps.excluded[index] | gaps.missing[index]
-        samples[~np.isfinite(samples) | unknown] = np.nan
-        if index == 0 and self._sample_format.alpha:
-            samples[..., -1] = np.nan
-        for band in np.moveaxis(samples, 2, 0):
-            band[_clipped(band)] = np.nan
-        return samples
+        samples = np.array(plane, np.result_type(plane.dtype, np.float32))
+        # What a simulated mask marks still holds the scene, and is evened out with the rest.
+        unknown = gaps.excluded[index] | (gaps.missing[index] & (not self._mask.simulated))
+        samples[~np.isfinite(samples) | unknown | (plane.dtype.kind == "b")] = np.nan
+        return samples[None, ..., :-1] if index == 0 and self._format.alpha else samples[None]
 
-    def _corrected(self, marked: MaskedFrame, sensors: list["_Sensor"]) -> Frame:
-        planes = list(marked[0])
-        for index, (plane, sensor) in enumerate(zip(marked[0], sensors, strict=True)):
-            if sensor.is_even or plane.dtype.kind == "b":
-                continue
-            before = self._usable(marked, index)
-            with single_threaded_blas:
-                after, kinds = sensor.corrected(before)
-            moved = np.isfinite(after) & (after != before)
-            if marked[1].protected:
-                moved &= ~marked[1].protected[index]
-            old = plane[moved]
-            values = after[moved] if (old < 0).any() else np.maximum(after[moved], 0)  # counts stay counts
-            new = clip_and_cast(
-                values, plane.dtype, self._sample_format.value_range, self._sample_format.nodata
+    def _study(self, strips: Strips, index: int, old: list[Stripes]) -> list[Stripes]:
+        """Finds the stripes of a plane. A given direction forces only the first, so colours stay."""
+        forced = self._lines != "auto" and index == 0
+        with single_threaded_blas:
+            return find_stripes(strips, self._lines, self._mask.sensitivity, old, forced=forced)
+
+    def even_out(self, marked: Iterable[Item], surveyed: list[Stripes] | None = None) -> Iterator[Frame]:
+        """Yields corrected copies of whole frames, or of blocks of an input whose stripes are `surveyed`."""
+        with ThreadPoolExecutor(self._threads) as pool:
+            for shapes, clip in groupby(marked, lambda item: [plane.shape for plane in item[0]]):
+                length = np.clip(_WINDOW_SAMPLES // sum(map(np.prod, shapes)), 3, _WINDOW_FRAMES)
+                found = [surveyed or [] for _ in shapes]
+                while window := list(islice(clip, length)):
+                    for index in range(len(shapes)) if surveyed is None and not self._classes else ():
+                        frames = (self._usable(*one[:2], index) for one in window[:: -(-len(window) // 16)])
+                        found[index] = self._study(strips_of(np.vstack(list(frames))), index, found[index])
+                    self._kinds |= {one.kind: one.is_doubtful for own in found for one in own}
+                    # The threads share a picture's tiles, or a clip's frames.
+                    outer, inner = (map, pool.map) if len(window) == 1 else (pool.map, map)
+                    results = outer(partial(self._without, found, inner), window)
+                    for (old, _, block), new in zip(window, results, strict=True):
+                        self._count(old, new, block.inner() if block else _WHOLE)
+                        yield new
+
+    def _without(self, found: list[list[Stripes]], each: Map, item: Item) -> Frame:
+        (*planes,), gaps, block = item
+        for index in (index for index, own in enumerate(found) if own):
+            before = self._usable(item[0], gaps, index)
+            after = before.copy()
+            with np.errstate(over="ignore", invalid="ignore"):
+                for stripes in found[index]:
+                    stripes.remove(after, block.window if block else _WHOLE, each)
+            moved = (np.isfinite(after) & (after != before) & ~clipped(before))[0]
+            if gaps.protected:
+                moved &= ~gaps.protected[index][..., : moved.shape[2]]
+            values = after[0] if (before < 0).any() else np.maximum(after[0], 0)  # Counts stay counts.
+            planes[index] = planes[index].copy()
+            planes[index][..., : moved.shape[2]][moved] = clip_and_cast(
+                values[moved], planes[index].dtype, self._format.value_range, self._format.nodata
             )
-            planes[index] = plane.copy()
-            planes[index][moved] = new
-            changes = np.abs(np.subtract(new, old, dtype=before.dtype))
-            self.corrected += int(np.count_nonzero(changes))
-            self._largest_change = max(self._largest_change, float(changes.max(initial=0)))
-            self._total_change += float(changes.sum(dtype=float))
-            self._kinds |= dict.fromkeys(kinds)
         return tuple(planes)
 
-
-@dataclass(frozen=True)
-class _Stripes:
-    """The pattern of one band in one direction."""
-
-    band: int
-    direction: str
-    pattern: Pattern
-
-    @property
-    def kind(self) -> str:
-        if self.pattern.period:
-            return f"{self.direction} that repeat every {self.pattern.period}"
-        return f"{'a few ' if self.pattern.is_sparse else ''}uneven {self.direction}"
-
-    def are_streaks(self, samples: Array) -> bool:
-        """Long streaks pass for offsets, but are removed better as what they are."""
-        picture = _as_columns(samples, self.direction)[0, ..., self.band]
-        return not (self.pattern.period or self.pattern.is_sparse) and has_streaks(picture, fading=True)
-
-
-class _Sensor:
-    """What is known of one plane's stripes. Samples are (frames, height, width, bands), with NaN."""
-
-    def __init__(self, directions: list[str]) -> None:
-        self._directions = directions
-        self._fixed: list[_Stripes] = []
-        self._varies = self._studied = False
-
-    @property
-    def is_even(self) -> bool:
-        return not (self._fixed or self._varies)
-
-    def study(self, samples: Array) -> None:
-        """Prepares for the frames that these were drawn from.
-
-        The pattern is kept for as long as it fits, since every new estimate would show as a flicker.
-        """
-        if len(samples) == 1:  # a still, or a last frame that goes on as those before it
-            self._varies |= not self._studied
-            return
-        self._studied = True
-        rest = _without(samples, self._fixed)
-        if found := self._patterns(rest):
-            if not self._fixed:
-                self._fixed = found
-            elif _mean_size(_without(rest, found) - rest) > _NOTABLE * _mean_size(rest - samples):
-                self._fixed = self._patterns(samples)
-            rest = _without(samples, self._fixed)
-        least = _NOTABLE * _mean_size(rest - samples)
-        probes = _spaced(list(rest), _PROBES)
-        votes = sum(_mean_size(self._alone(frame)[0] - frame) > least for frame in probes)
-        self._varies = votes > len(probes) / 2
-
-    def corrected(self, frame: Array) -> tuple[Array, list[str]]:
-        """One frame, and the kinds of stripe that it had."""
-        frame = _without(frame[None], self._fixed)[0]
-        frame, kinds = self._alone(frame) if self._varies else (frame, [])
-        return frame, [stripes.kind for stripes in self._fixed] + kinds
-
-    def _alone(self, frame: Array) -> tuple[Array, list[str]]:
-        """Corrects a frame on its own evidence."""
-        if frame.shape[2] > 1 and _is_grey(frame):
-            grey, kinds = self._alone(frame[..., :1])
-            return np.broadcast_to(grey, frame.shape), kinds
-        samples = frame[None]
-        found = [stripes for stripes in self._patterns(samples) if not stripes.are_streaks(samples)]
-        samples, kinds = _without(samples, found).copy(), [stripes.kind for stripes in found]
-        for direction, band in itertools.product(self._directions, range(frame.shape[2])):
-            picture = _as_columns(samples, direction)[0, ..., band]
-            # Rounding leaves a faint copy of a pattern, which is not worth a search.
-            had_pattern = any((one.direction, one.band) == (direction, band) for one in found)
-            least = _NOTABLE * _mean_size(samples[0, ..., band] - frame[..., band]) if had_pattern else 0.0
-            if has_streaks(picture, least):
-                picture[:] = without_streaks(picture)
-                kinds.append(f"streaks along the {direction}")
-        return samples[0], kinds
-
-    def _patterns(self, samples: Array) -> list[_Stripes]:
-        found: list[_Stripes] = []
-        for direction in self._directions:
-            lines = _as_columns(_without(samples, found), direction)
-            patterns = find_patterns(np.where(_blank(lines), np.nan, lines))
-            found += [_Stripes(band, direction, pattern) for band, pattern in enumerate(patterns) if pattern]
-        return found
-
-
-def _without(samples: Array, found: list[_Stripes]) -> Array:
-    if found:
-        samples = samples.copy()
-    for stripes in found:
-        lines = _as_columns(samples, stripes.direction)[..., stripes.band]
-        np.copyto(lines, stripes.pattern.removed_from(lines), where=~_blank(lines))
-    return samples
-
-
-def _as_columns(samples: Array, direction: str) -> Array:
-    return samples.swapaxes(1, 2) if direction == "rows" else samples
-
-
-def _blank(lines: Array) -> Mask:
-    """Where all the lines hold one value, as in the bars of a letterbox, which no sensor has seen."""
-    blank: Mask = np.fmin.reduce(lines, axis=2, keepdims=True) == np.fmax.reduce(lines, axis=2, keepdims=True)
-    return blank
-
-
-def _clipped(band: Array) -> Mask:
-    """Flat areas of the least or the greatest value, which hide their stripes."""
-    extreme = (band == np.fmin.reduce(band, axis=None)) | (band == np.fmax.reduce(band, axis=None))
-    if not 9 <= np.count_nonzero(extreme) < _BACKGROUND * band.size:
-        return np.zeros(band.shape, bool)
-    return np.asarray(ndimage.grey_opening(extreme, (3, 3)))
-
-
-def _is_grey(frame: Array) -> bool:
-    return all(np.array_equal(frame[..., 0], band, equal_nan=True) for band in np.moveaxis(frame, 2, 0)[1:])
-
-
-def _mean_size(change: Array) -> float:
-    """The mean size of the known values."""
-    return float(np.nansum(np.abs(change), dtype=float) / max(np.count_nonzero(~np.isnan(change)), 1))
-
-
-def _spaced(items: list[Item], count: int) -> list[Item]:
-    return [
-        items[index] for index in np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)
-    ]
+    def _count(self, old: Frame, new: Frame, core: Area) -> None:
+        for before, after in ((a[core], b[core]) for a, b in zip(old, new, strict=True) if a is not b):
+            moved = (before != after) & np.isfinite(before)
+            if (changes := np.abs(after[moved].astype(float) - before[moved])).size:
+                self._corrected += changes.size
+                self._largest_change = max(self._largest_change, float(changes.max()))
+                self._total_change += float(changes.sum())
+                # A spectral trace or a chart's rules are few, and stand out more than all that remains.
+                low, high = np.quantile(after[np.isfinite(after)][::7].astype(float), (0.05, 0.95))
+                if min(after.shape[:2]) / 2 < (heavy := changes[changes > high - low]).size < after.size / 5:
+                    self._heavy_change += float(heavy.sum())

@@ -1,28 +1,42 @@
-"""The options of `--destripe`. Cheap to import."""
+"""Declares the options of `--destripe`. It imports nothing slow, since the command line needs it."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal, Self
 
-from trnnm_cli.core.options import METHOD, check_values, option
+from trnnm_cli.core.options import METHOD, option
+from trnnm_cli.errors import UsageError
 
-Lines = Literal["auto", "rows", "columns", "both"]
+Lines = Literal["auto", "rows", "columns", "both"] | float
+_WORDS = ("auto", "rows", "columns", "both")
+
+
+def parse_lines(given: str | float, name: str = "--destripe-lines") -> Lines:
+    """Returns one of the words, or an angle in degrees."""
+    with suppress(ValueError, TypeError):
+        if (word := str(given).lower()) in _WORDS:
+            return word  # type: ignore[return-value]
+        if abs(float(given)) <= 360:
+            return float(given)
+    raise UsageError(f"unknown {name} {given!r}; give {', '.join(_WORDS)} or an angle in degrees, such as 12")
 
 
 @dataclass(frozen=True)
 class StripeOptions:
     destripe: bool = option(
-        METHOD,
-        None,
-        "First even out lines that are too bright or too dark. This changes known samples.",
-        default=False,
+        METHOD, None, "First even out stripes and streaks. This changes known samples.", default=False
     )
     destripe_lines: Lines | None = option(
-        METHOD, "WHICH", "auto, rows, columns or both; implies --destripe.", absent="auto"
+        METHOD,
+        "WHICH",
+        "Always destripe these: rows, columns, both, or an angle in degrees clockwise from upright.",
+        absent="auto",
+        choices=_WORDS,
+        parse=parse_lines,
     )
 
     def resolved(self) -> Self:
-        """Checked, and with both fields set if either is."""
-        check_values(self)
-        return (
-            type(self)(True, self.destripe_lines or "auto") if self.destripe or self.destripe_lines else self
-        )
+        """Returns the options checked, and with both fields set if either is."""
+        if self.destripe_lines is None:
+            return type(self)(True, "auto") if self.destripe else self
+        return type(self)(True, parse_lines(self.destripe_lines))

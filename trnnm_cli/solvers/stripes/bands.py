@@ -1,6 +1,5 @@
-"""Bands share the scene, so some mixtures of them show little but their stripes."""
+"""Finds the patterns of several bands. These share the scene, so some mixtures show little but stripes."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,51 +7,39 @@ import numpy as np
 from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.stripes.lines import Pattern, find_pattern
 
-_GROUP = 8  # neighbouring bands that are mixed; a gap in one is a gap in all their mixtures
+_GROUP = 8  # So many neighbouring bands are mixed. A gap in one is a gap in all their mixtures.
 
 
 def find_patterns(samples: Array) -> list[Pattern | None]:
-    """For each band of (frames, length, lines, bands)."""
+    """Returns the pattern of each band of (frames, length, lines, bands), or None where it has none."""
     patterns: list[Pattern | None] = []
     for group in np.array_split(samples, -(-samples.shape[3] // _GROUP), axis=3):
         alone = [find_pattern(band) for band in np.moveaxis(group, 3, 0)]
-        patterns += (
-            _refined(group, alone)
-            if len(alone) > 1 and any(one and not one.is_sparse for one in alone)
-            else alone
-        )
+        dense = {band: one for band, one in enumerate(alone) if one and not one.is_sparse}
+        refined = dict(zip(dense, _refined(group[..., list(dense)], list(dense.values())), strict=True))
+        patterns += [refined.get(band, one) for band, one in enumerate(alone)]
     return patterns
 
 
-def _refined(samples: Array, patterns: Sequence[Pattern | None]) -> list[Pattern | None]:
+def are_neutral(samples: Array) -> bool:
+    """Tells whether the lines stand out in brightness far more than in colour."""
+    bends = np.nan_to_num(np.diff(samples, 2, axis=2)).mean(axis=(0, 1), dtype=float)
+    return bool(bends.var(axis=1).sum() <= np.square(bends.mean(axis=1)).sum() / 4)
+
+
+def _refined(samples: Array, patterns: list[Pattern]) -> list[Pattern]:
     """Measures the offsets again, in the scene's principal components. The gains stay."""
-    mixed = samples.astype(float)
-    for band, pattern in enumerate(patterns):
-        if pattern:
-            mixed[..., band] = pattern.removed_from(mixed[..., band])
-    steps = np.diff(mixed[:, :, :: max(samples.size // 2**20, 1)], axis=1).reshape(-1, len(patterns))
-    steps = steps[~np.isnan(steps).any(axis=1)]
-    if not steps.any():
-        return list(patterns)
-    steps /= np.abs(steps).max()
+    if len(patterns) < 2:
+        return patterns
+    offset, gain = np.transpose([(one.offset, one.gain) for one in patterns], (1, 2, 0))
+    scene, means = (samples - offset) / gain, np.nanmean(samples, axis=(0, 1, 2), dtype=float)
+    steps = np.nan_to_num(np.diff(scene, axis=1)).reshape(-1, len(patterns))
     rotation = np.linalg.eigh(steps.T @ steps)[1]
-    # What each line adds at its band's mean level; that much is put back, to be found anew.
-    means = np.nanmean(mixed.reshape(-1, len(patterns))[~np.isnan(mixed).any(axis=3).ravel()], axis=0)
-    offsets = np.column_stack(
-        [_offsets(pattern, mean, samples.shape[2]) for pattern, mean in zip(patterns, means, strict=True)]
-    )
-    mixed += offsets - means
-    seen = ~np.isnan(mixed).any(axis=3).all(axis=(0, 1))
-    found = offsets @ rotation
-    for index, direction in enumerate(rotation.T):
-        if pattern := find_pattern(mixed @ direction):
+    # What each line adds at its band's mean level is put back, to be found anew.
+    added, seen = offset + (gain - 1) * means, ~np.isnan(scene).any(axis=3).all(axis=(0, 1))
+    found = added @ rotation
+    for index, mixture in enumerate(np.moveaxis((scene + added - means) @ rotation, 3, 0)):
+        if pattern := find_pattern(mixture):
             found[seen, index] = pattern.offset[seen]
-    changes = (found @ rotation.T - offsets) * (offsets != 0)
-    return [
-        pattern and replace(pattern, offset=pattern.offset + pattern.gain * change)
-        for pattern, change in zip(patterns, changes.T, strict=True)
-    ]
-
-
-def _offsets(pattern: Pattern | None, level: float, count: int) -> Array:
-    return pattern.offset + (pattern.gain - 1) * level if pattern else np.zeros(count)
+    offset = offset + gain * (found @ rotation.T - added)
+    return [replace(one, offset=own) for one, own in zip(patterns, offset.T, strict=True)]

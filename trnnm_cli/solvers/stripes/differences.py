@@ -1,7 +1,7 @@
-"""What a picture says about its stripes: differences across the lines, averaged over short blocks along them.
+"""Takes differences across the lines, and averages them over short blocks along the lines.
 
-A stripe adds the same difference all along its line, and the scene adds its own. So a difference counts for
-as much as the scene around it is quiet.
+A stripe adds the same difference all along its line, and the scene adds its own. So a difference weighs
+more where the scene around it is quiet.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from scipy import ndimage
 from trnnm_cli.core.frames import Array
 
 BLOCK = 8
-"""Samples along a line that are averaged into one difference."""
+"""So many samples along a line are averaged into one difference."""
 
 _TAPS = {1: (-1, 1), 2: (1, -2, 1)}
 _TRUST = {1: 0.3, 2: 0.5}  # below 1, since neighbouring blocks and the two orders repeat each other
@@ -25,8 +25,8 @@ _LARGEST = 1e6  # in typical steps; squares of more would drown their neighbours
 class Differences:
     """The arrays are (blocks, differences), with the blocks in order along the lines."""
 
-    taps: tuple[tuple[int, Array], ...]
-    """Each term's factor, and its line in every difference, from left to right."""
+    taps: tuple[int, ...]
+    """The factors of the neighbouring lines in one difference."""
     value: Array
     weight: Array
     """The inverse of the variance that the scene adds; 0 where nothing is known."""
@@ -40,7 +40,7 @@ class Differences:
 
 
 def standardised(samples: Array) -> tuple[Array, float, float]:
-    """As float32, less their median and in units of a typical step along the lines; and those two."""
+    """Returns (samples − median) / unit as float32, the median, and the unit: a typical step along a line."""
     every = max(samples.size // 2**16, 1) | 1
     known = samples[~np.isnan(samples)][::every].astype(float)
     centre = float(np.median(known)) if known.size else 0.0
@@ -53,82 +53,58 @@ def standardised(samples: Array) -> tuple[Array, float, float]:
 
 
 def differences(samples: Array, order: int, scene: Array | None = None) -> Differences:
-    """Of the first or second order. `scene` is the best guess so far at the samples without stripes.
+    """Takes first or second differences. `scene` is the best guess so far at the samples without stripes.
 
-    Without a guess, only changes along the lines tell where the scene is quiet, so stripes have no say.
+    Without a guess, only changes along the lines tell where the scene is quiet, since stripes have none.
     """
     across = np.diff(samples, order)
-    lines = np.arange(across.shape[-1])
-    taps = tuple((factor, lines + index) for index, factor in enumerate(_TAPS[order]))
-    guess = samples if scene is None else scene
-    level = (guess[..., order:] + guess[..., :-order]) / 2
-    if scene is not None:
-        return in_blocks(taps, across, np.diff(scene, order), level)
-    activity = _local_mean(_along(across) ** 2 + _along(level) ** 2) + 0 * across
-    total, value, level = _block_means(activity, across, level)
-    trust = _TRUST[order] / len(samples)
-    return Differences(taps, value, trust * total / (_KEPT_BY_MEAN * _block(samples)), level, value)
-
-
-def in_blocks(taps: tuple[tuple[int, Array], ...], across: Array, rest: Array, level: Array) -> Differences:
-    """From a difference at every sample, and the `rest` of it that the stripes found so far leave."""
-    squares = rest**2
-    total, value, rest, level = _block_means(_local_mean(squares) + squares / 2, across, rest, level)
+    guess, trust = samples if scene is None else scene, _TRUST[order] / len(samples)
+    level, kept = (guess[..., order:] + guess[..., :-order]) / 2, _KEPT_BY_MEAN * _block(samples)
+    if scene is None:
+        activity = _local_mean(_along(across) ** 2 + _along(level) ** 2) + 0 * across
+        total, value, level = _block_means(activity, across, level)
+        return Differences(_TAPS[order], value, trust * total / kept, level, value)
+    rest = np.diff(scene, order)
+    total, value, rest, level = _block_means(_local_mean(rest**2) + rest**2 / 2, across, rest, level)
     # Shading and upright edges do not average out over a block, so they are measured again on the means.
     lasting = np.abs(ndimage.uniform_filter1d(rest**2, 5))
-    weight = total / (_KEPT_BY_MEAN * _block(across) + total * lasting)
-    return Differences(taps, value, _TRUST[len(taps) - 1] * weight / len(across), level, rest)
+    return Differences(_TAPS[order], value, trust * total / (kept + total * lasting), level, rest)
 
 
 def ratio(top: Array, bottom: Array) -> Array:
-    """0 where `bottom` is."""
+    """Divides, and gives 0 where `bottom` is not positive."""
     result: Array = np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)
     return result
 
 
 def _block(samples: Array) -> int:
-    """Short lines get shorter blocks, so that there are still several to compare."""
+    """Returns the length of a block. Short lines get shorter ones, so that several can be compared."""
     return int(np.clip(samples.shape[1] // BLOCK, 1, BLOCK))
 
 
 def _block_means(variance: Array, *quantities: Array) -> list[Array]:
-    """Each block's total weight, and its weighted mean of each quantity. NaN in `variance` is left out."""
-    (frames, length, count), block = variance.shape, _block(variance)
-    unknown, whole = np.isnan(variance), length // block * block
-    has_gaps = unknown.any()
+    """Returns each block's total weight, and its weighted mean of each quantity. NaN is left out."""
+    unknown, starts = np.isnan(variance), np.arange(0, variance.shape[1], _block(variance))
 
     def sums(values: Array) -> Array:
-        if has_gaps:
-            values[unknown] = 0
-        blocks = values[:, :whole].reshape(frames, -1, block, count).sum(axis=2)
-        if whole < length:
-            blocks = np.concatenate([blocks, values[:, whole:].sum(axis=1, keepdims=True)], axis=1)
-        return np.asarray(blocks.swapaxes(0, 1).reshape(-1, count), float)
+        values[unknown] = 0
+        return (
+            np.add.reduceat(values, starts, axis=1).swapaxes(0, 1).reshape(-1, values.shape[2]).astype(float)
+        )
 
-    weight = 1 / (variance + _QUIETEST)
-    total = sums(weight)
+    total = sums(weight := 1 / (variance + _QUIETEST))
     return [total, *(ratio(sums(weight * quantity), total) for quantity in quantities)]
 
 
 def _local_mean(squares: Array) -> Array:
-    """Over 3 samples of 5 lines, but for those that are NaN."""
-
-    def sums(values: Array) -> Array:
-        padded = np.pad(values, ((0, 0), (1, 1), (2, 2)), mode="edge")
-        rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
-        pairs = rows[..., :-1] + rows[..., 1:]
-        total: Array = pairs[..., :-3] + pairs[..., 2:-1] + rows[..., 4:]
-        return total
-
+    """Averages over 3 samples of 5 lines, leaving out NaN."""
     known = ~np.isnan(squares)
-    if known.all():
-        return sums(squares) / 15
-    counts = sums(known.astype(np.float32))
-    return sums(np.where(known, squares, 0)) / np.where(counts > 0, counts, np.nan)
+    counts = 1 if known.all() else ndimage.uniform_filter(known.astype(np.float32), (1, 3, 5)).clip(0.01)
+    return np.asarray(np.abs(ndimage.uniform_filter(np.where(known, squares, 0), (1, 3, 5))) / counts)
 
 
 def _along(values: Array) -> Array:
-    """The mean size of the steps to the samples before and after, or the one that is known."""
+    """Returns the mean size of the known steps to the previous and the next sample along each line."""
     beyond = np.float32("nan")
     steps = np.abs(np.diff(values, axis=1, prepend=beyond, append=beyond))
     before, after = steps[:, :-1], steps[:, 1:]

@@ -1,6 +1,6 @@
-"""Least squares for an offset and a gain on every line, under a Gaussian prior that is learned from the data.
+"""Solves for an offset and a gain on every line, under a Gaussian prior that is learned from the data.
 
-The unknowns are (lines, 2), and flat they alternate. Every matrix is symmetric and stored as its lower bands.
+The unknowns are (lines, 2), so offsets and gains alternate. Matrices are stored as their lower bands.
 """
 
 from collections.abc import Sequence
@@ -14,23 +14,22 @@ from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.stripes.differences import Differences
 
 _SPREAD_RANGE = 7.0  # how far the search goes from its start, as a logarithm
-_WIDTH_PENALTY = (
-    400.0  # broad stripes and the scene's shading are hard to tell apart, so they need much proof
-)
+_WIDTH_PENALTY = 400.0  # Broad stripes are hard to tell from shading, so they need much evidence.
 
 
 @dataclass(frozen=True)
 class Prior:
+    """Holds the standard deviations of the offsets and gains, and their correlations."""
+
     offset: float
     gain: float
-    """Like `offset`, a standard deviation."""
     coupling: float = 0.0
     """The correlation of a line's offset and gain. It is near 1 where stripes fade out towards black."""
     width: float = 0.0
     """The correlation of neighbouring lines."""
 
     def precision(self, extra: Array) -> tuple[Array, float]:
-        """The matrix and its log-determinant. `extra` is (lines, 2), and widens the spread of some lines."""
+        """Returns the precision matrix and its log-determinant. `extra` widens the spread of some lines."""
         count, coupling, width = len(extra), self.coupling, self.width
         middle = np.r_[1, np.full(count - 2, 1 + width**2), 1]
         bands = np.zeros((4, 2 * count))
@@ -46,17 +45,15 @@ class Prior:
 
 
 class Equations:
-    """The normal equations of: a difference = that of the offsets + the level × that of the gains."""
+    """Holds the normal equations for: difference = difference of offsets + level × difference of gains."""
 
     def __init__(self, evidence: Sequence[Differences], count: int) -> None:
-        reach = max(int((one.taps[-1][1] - one.taps[0][1]).max(initial=1)) for one in evidence)
-        self._bands, self._target = np.zeros((2 * reach + 2, 2 * count)), np.zeros(2 * count)
+        self._bands, self._target = np.zeros((6, 2 * count)), np.zeros(2 * count)
         for one in evidence:
             moments = [one.weight, one.weight * one.level, one.weight * one.level**2]
             sums = [moment.sum(axis=0) for moment in moments]
-            terms = [
-                (factor, 2 * lines + power, power) for (factor, lines), power in product(one.taps, (0, 1))
-            ]
+            firsts, taps = 2 * np.arange(one.value.shape[1]), product(enumerate(one.taps), (0, 1))
+            terms = [(factor, firsts + 2 * tap + power, power) for (tap, factor), power in taps]
             for factor, unknowns, power in terms:
                 self._target[unknowns] += factor * (moments[power] * one.value).sum(axis=0)
             for (a, left, p), (b, right, q) in combinations_with_replacement(terms, 2):
@@ -64,12 +61,12 @@ class Equations:
         self._bands[0] *= 1 + 1e-12  # keeps the factorisation from failing by rounding
 
     def solve(self, prior: Prior, extra: Array, expected: Array) -> Array:
-        """The most probable unknowns, if the prior is centred on `expected`."""
+        """Returns the most probable unknowns, if the prior is centred on `expected`."""
         factor = self._factor(prior.precision(extra)[0])
         return expected + self._solved(factor, self._unexplained(expected)).reshape(-1, 2)
 
     def learn(self, start: Prior, extra: Array, expected: Array) -> Prior:
-        """The prior under which the evidence is most probable."""
+        """Returns the prior under which the evidence is most probable."""
         target = self._unexplained(expected)
 
         def prior(x: Array) -> Prior:
@@ -95,7 +92,7 @@ class Equations:
         return prior(best.x)
 
     def periodic(self, phases: Array, spread: Prior, rest: Prior, extra: Array) -> Array:
-        """The part that lines of one phase share, with this `spread`, where each line also has a `rest`."""
+        """Returns the part that lines of one phase share. Its prior is `spread`, and each line's `rest`."""
         period = int(phases.max()) + 1
         basis = np.kron(np.eye(period)[phases], np.eye(2))
         mapped = np.column_stack([self._times(column) for column in basis.T])

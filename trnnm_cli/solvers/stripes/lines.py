@@ -1,4 +1,4 @@
-"""An offset and a gain for every line, which hold along its whole length and in every frame."""
+"""Estimates an offset and a gain for every line, which hold along its whole length and in every frame."""
 
 from dataclasses import dataclass, replace
 
@@ -8,16 +8,15 @@ from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.stripes import structure
 from trnnm_cli.solvers.stripes.differences import BLOCK, Differences, differences, ratio, standardised
 from trnnm_cli.solvers.stripes.equations import Equations, Prior
-from trnnm_cli.solvers.stripes.evidence import SHORTEST, is_explained, is_striped
-from trnnm_cli.solvers.stripes.panning import pans
+from trnnm_cli.solvers.stripes.evidence import SHORTEST, is_striped
 
 _PASSES = 5
-_ENOUGH_SAMPLES = 2**19  # of more, evenly spaced strips are used
-_STRIP, _FEWEST_STRIPS = 4 * BLOCK, 8
+_ENOUGH_SAMPLES = 2**19  # Of more, evenly spaced runs of rows are used.
+_RUN, _FEWEST_RUNS = 4 * BLOCK, 6
 _NO_STRIPES = Prior(1e-4, 1e-4)
-_OUTLIER_SPREAD = np.array([1, 0.2])  # of its offset and its gain, for an outlier of size 1
-_SUREST = 2.7  # standard errors: no difference that the stripes leave unexplained counts for more
-_WEAKEST_GAIN = 0.2  # dividing by less would bring up only noise
+_OUTLIER_SPREAD = np.array([1, 0.2])  # the spreads of offset and gain for an outlier of size 1
+_SUREST = 2.7  # An unexplained difference counts for at most so many standard errors.
+_WEAKEST_GAIN = 0.2  # Dividing by less would bring up only noise.
 
 
 @dataclass(frozen=True)
@@ -36,15 +35,20 @@ class Pattern:
 
 
 def find_pattern(samples: Array) -> Pattern | None:
-    """None where the lines are even. The mean level stays, or that of the good lines if a few are bad."""
-    count = samples.shape[2]
-    unknown = np.isnan(samples)
+    """Returns None if the lines are even. The mean level stays, or the good lines' if few are bad."""
+    count, unknown = samples.shape[2], np.isnan(samples)
+    rows = np.flatnonzero(~unknown.all(axis=(0, 2)))
     positions = np.flatnonzero(~unknown.all(axis=(0, 1)))  # the neighbours of a dead line become each other's
-    if len(positions) < SHORTEST or np.count_nonzero(~unknown.all(axis=(0, 2))) < SHORTEST:
+    if min(len(positions), len(rows)) < SHORTEST:
         return None
-    used, centre, unit = standardised(_strips(samples)[..., positions])
+    every = max(min(samples.size // _ENOUGH_SAMPLES, len(rows) // (_RUN * _FEWEST_RUNS)), 1)
+    used, centre, unit = standardised(
+        samples[:, rows[np.arange(len(rows)) // _RUN % every == 0]][..., positions]
+    )
     fit = _Fit(used, positions)
     if not fit.run():
+        fit.unknowns, fit.is_dense, fit.period = np.outer(structure.band_offsets(used), [1, 0]), True, None
+    if not fit.unknowns.any():
         return None
     offset, gain = np.zeros(count), np.ones(count)
     gain[positions] = fit.gains(fit.unknowns)
@@ -57,18 +61,8 @@ def find_pattern(samples: Array) -> Pattern | None:
     return Pattern(offset, gain, fit.period, is_sparse)
 
 
-def _strips(samples: Array) -> Array:
-    frames, length, count = samples.shape
-    rows = np.flatnonzero(~np.isnan(samples).all(axis=(0, 2)))
-    strips = max(_ENOUGH_SAMPLES // (frames * count * _STRIP), _FEWEST_STRIPS)
-    if strips * _STRIP < len(rows):
-        starts = np.linspace(0, len(rows) - _STRIP, strips).astype(int)
-        rows = rows[(starts[:, None] + np.arange(_STRIP)).ravel()]
-    return samples if len(rows) == length else samples[:, rows]
-
-
 class _Fit:
-    """Reweighted least squares: the better the stripes are known, the clearer it is where the scene is quiet.
+    """Fits by reweighted least squares: each estimate of the stripes shows better where the scene is quiet.
 
     The stripes are the sum of a periodic part, a few outliers and a dense part, and any may be absent.
     """
@@ -85,12 +79,15 @@ class _Fit:
         self.period: int | None = None
 
     def run(self) -> bool:
-        """Whether there is something to take away."""
+        """Fits the stripes, and tells whether there are any."""
         self._outliers = structure.outliers(self._first)
         if not (self.is_dense or self._outliers.any()):
             return False
         self._iterate()
-        return is_explained(self._second, differences(self._scene(self.unknowns), 2))
+        # Courses of brick look like stripes, but no offsets and gains fit both them and the windows.
+        after, seen = differences(self._scene(self.unknowns), 2), self._second.weight.any(axis=0)
+        old, new = (np.median(np.abs(one.mean()[seen])) for one in (self._second, after))
+        return bool(new < old / 2) or not is_striped(after)
 
     def gains(self, unknowns: Array) -> Array:
         return np.maximum(1 + unknowns[:, 1] / self._contrast, _WEAKEST_GAIN)
@@ -99,16 +96,12 @@ class _Fit:
         samples, positions = self._samples, self._positions
         typical = float(np.sqrt(np.mean(self._first.mean() ** 2))) + 0.01
         start = spread = Prior(typical / 2, typical / 6)
-        shifts = list(pans(samples, positions))
         for done in range(_PASSES):
             scene = self._scene(self.unknowns)
             evidence = [self._weighed(differences(samples, order, scene)) for order in (1, 2)]
             equations = Equations(evidence, len(positions))
             extra = self._outliers[:, None] * _OUTLIER_SPREAD
             prior = equations.learn(start, extra, self._periodic) if self.is_dense else _NO_STRIPES
-            if done and shifts:
-                evidence += [self._weighed(pan.differences(samples, scene, positions)) for pan in shifts]
-                equations = Equations(evidence, len(positions))
             if done == 1 and self.is_dense:
                 self.period, spread = structure.period(self.unknowns[:, 0], positions), prior
             if self.period:
@@ -120,7 +113,7 @@ class _Fit:
                 self._reconsider()
 
     def _reconsider(self) -> None:
-        """What the structured parts explain is no evidence for the others."""
+        """Looks for outliers and a dense part again, in what the period and the known outliers leave."""
         if self.period:
             self._outliers = structure.outliers(differences(self._scene(self._periodic), 1))
         elif self._outliers.any():  # faint lines come to light once their strong neighbours are gone
@@ -135,7 +128,7 @@ class _Fit:
         return Pattern(unknowns[:, 0], self.gains(unknowns)).removed_from(self._samples)
 
     def _weighed(self, evidence: Differences) -> Differences:
-        """An edge that runs from end to end does not average out, however long the lines are."""
+        """Lowers the weight of edges that run from end to end, since they do not average out."""
         misfit = ratio((evidence.weight * evidence.rest).sum(axis=0) ** 2, evidence.weight.sum(axis=0))
         weight = evidence.weight / (1 + misfit / _SUREST**2)
         return replace(evidence, weight=weight, level=evidence.level / self._contrast)

@@ -1,148 +1,112 @@
-"""Streaks that come and go along their lines, as a Gaussian field whose spectrum is learned from the picture.
+"""Finds streaks that come and go along their lines, by unidirectional total variation.
 
-The field has one value for each block of each line. It is found by conjugate gradients on its cosine
-transform, where the prior is diagonal.
+The streaks s of a picture f minimise |∂across (f − s)| + λ |∂along s| + a penalty on the size of s (Bouali
+and Ladjal, 2011). They change slowly along their lines, so one value stands for several rows.
 """
 
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any, Self
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
+from trnnm_cli.core.blocks import Block, spans
 from trnnm_cli.core.frames import Array
-from trnnm_cli.solvers.stripes.differences import BLOCK, Differences, differences, standardised
-from trnnm_cli.solvers.stripes.evidence import fades, is_streaked, strength
+from trnnm_cli.solvers.stripes.direction import SLOPES, STRIP, narrowed, persistence, sheared
 
-_SHORTEST = BLOCK**2  # a line must be so long to have whole blocks, and enough of them
-_PASSES, _STEPS = 4, 14
-_FIRST_LENGTH = 32  # samples; the search starts from streaks about this long
-_BROADEST = 0.1  # as a share of the highest frequency across the lines: below it, the scene drowns streaks
-_EAGERNESS = 1.7  # makes up for the power that shrinkage hides, so that few passes are enough
-_STRETCH = 160
-_TILE, _OVERLAP = 1024, 64
+Map = Callable[..., Iterable[Any]]
+"""The built-in `map`, or that of a thread pool."""
+
+_STIFFNESS = 2.5  # λ, for each value
+_GENTLE = 0.5  # Smaller changes along a streak cost their square (Huber), so that streaks can fade.
+_SPARSITY, _SHRINKAGE = 0.03, 0.016  # the penalties on size in the first and the second pass
+_LEAST = 0.45  # Streaks of this many mean steps are expected anywhere.
+_STEP = 0.25
+_TILE, _HALO = (1024, 512), 64
 
 
-def has_streaks(picture: Array, least: float = 0.0, *, fading: bool = False) -> bool:
-    """For one (length, lines) picture. Streaks that are weaker than `least` do not count.
+@dataclass(frozen=True)
+class Streaks:
+    """Describes the streaks of an input, so that all its tiles and frames are treated alike."""
 
-    Nor, with `fading`, do lines that are uneven from end to end.
+    slope: float
+    width: int
+    """So many lines share one value."""
+    strength: float
+    """Above 1, shorter and broader streaks are taken too."""
+    length: int = 4
+    """So many rows share one value."""
+    unit: float = 1.0
+    """The mean step across the lines."""
+
+    def fitted_to(self, picture: Array) -> Self:
+        """Measures the unit on a picture, and whether its streaks are as alike 52 rows on as 20 rows on."""
+        narrow, at = narrowed(picture.astype(float), self.width), np.abs(SLOPES - self.slope).argmin()
+        middle, steps = narrow[len(narrow) // 2 :][:STRIP], np.abs(np.diff(narrow))
+        near, far = (persistence(middle, rows)[at] / (STRIP - rows) for rows in (20, 52))
+        unit = float(np.nansum(steps) / max(np.isfinite(steps).sum(), 1))
+        return replace(self, length=16 if far > 0.85 * near else 4, unit=unit or 1.0)
+
+    def found_in(self, picture: Array, each: Map = map) -> Array:
+        """Returns the streaks of a (length, lines) picture. `each` runs its overlapping tiles."""
+
+        def solve(tile: Block) -> None:
+            steps = np.diff(sheared(narrow[tile.window].astype(float) / self.unit, self.slope))
+            upright = _streaks(steps.clip(-1e3, 1e3).astype(np.float32), self.length, self.strength)
+            streaks[tile.core] = self.unit * sheared(upright, -self.slope)[tile.inner()]
+
+        streaks = np.empty_like(narrow := narrowed(picture, self.width))
+        height, width = narrow.shape
+        cores = product(spans(height, _TILE[0]), spans(width, _TILE[1]))
+        list(each(solve, (Block.around(core, (height, width), _HALO) for core in cores)))
+        widened: Array = ndimage.uniform_filter1d(streaks.repeat(self.width, 1), self.width)
+        return widened[:, : picture.shape[1]]
+
+
+def _streaks(steps: Array, rows: int, strength: float) -> Array:
+    """Solves twice. The first pass shows how strong the streaks are in each place, and where the scene is."""
+    known, steps = ~np.isnan(steps), np.nan_to_num(steps)
+    starts, stiffness = np.arange(0, len(steps), rows), _STIFFNESS / strength**0.5
+
+    def pooled(weight: Array) -> tuple[Array, Array]:
+        total = np.add.reduceat(weight, starts)
+        return np.add.reduceat(weight * steps, starts) / (total + 1e-20), np.sqrt(total / rows)
+
+    def enlarged(values: Array) -> Array:
+        return np.asarray(ndimage.gaussian_filter1d(values.repeat(rows, 0)[: len(steps)], rows, axis=0))
+
+    ones = np.ones((len(starts), steps.shape[1] + 1), np.float32)
+    first = _minimise(0 * ones, *pooled(known * np.float32(1)), stiffness, ones, _SPARSITY / strength, 0, 110)
+    # Thin streaks vouch for broad ones nearby. Without them, a long edge is more likely to be the scene's.
+    size = np.hypot(
+        ndimage.uniform_filter(np.abs(first - ndimage.uniform_filter1d(first, 7)), (8, 21)), _LEAST
+    )
+    scene = known * (steps - np.diff(enlarged(first))) ** 2
+    local = size[:, 1:].repeat(rows, 0)[: len(steps)] ** 2
+    quiet = known * local / (np.abs(ndimage.uniform_filter(scene, (3, 5))) + scene / 2 + 0.3 * local)
+    return enlarged(_minimise(first, *pooled(quiet), stiffness, size, 0, _SHRINKAGE / strength**2, 50))
+
+
+def _minimise(
+    start: Array, steps: Array, weight: Array, stiffness: float, size: Array, l1: float, l2: float, count: int
+) -> Array:
+    """Takes `count` primal-dual steps (Chambolle and Pock, 2011) towards the s that minimises
+
+    weight |steps − ∂across s| + stiffness Huber(∂along s) + l1 |s| + l2 (s / size)² / 2.
     """
-    if len(picture) < _SHORTEST or picture.shape[1] < BLOCK:
-        return False
-    samples, _, unit = standardised(picture[np.ix_(*map(_sampled, picture.shape))][None])
-    second = differences(samples, 2)
-    if unit * strength(second) <= least or (fading and not fades(second)):
-        return False
-    return is_streaked(second, differences(samples.swapaxes(1, 2), 2))
-
-
-def without_streaks(picture: Array) -> Array:
-    """One (length, lines) picture, with the same mean. Large ones go in tiles that fade into each other."""
-    change = np.zeros_like(picture)
-    for (rows, down), (lines, across) in product(*map(_spans, picture.shape)):
-        tile = picture[rows, lines]
-        if not np.isnan(tile).all():
-            change[rows, lines] += (_tile_without_streaks(tile.astype(float)) - tile) * down[:, None] * across
-    result: Array = picture + (change - change.dtype.type(np.nanmean(change, dtype=float)))
-    return result
-
-
-def _sampled(size: int) -> Array:
-    """All of a short axis, or four stretches of a long one."""
-    if size <= 4 * _STRETCH:
-        return np.arange(size)
-    starts = np.linspace(0, size - _STRETCH, 4).astype(int)
-    indices: Array = np.add.outer(starts, np.arange(_STRETCH)).ravel()
-    return indices
-
-
-def _spans(size: int) -> list[tuple[slice, Array]]:
-    """Overlapping parts of an axis, with weights that sum to 1."""
-    count = max(-(-(size - _OVERLAP) // _TILE), 1)
-    starts = np.linspace(0, size - _OVERLAP, count + 1).astype(int)
-    spans, ramp = [], (np.arange(_OVERLAP) + 0.5) / _OVERLAP
-    for index in range(count):
-        weights = np.ones(starts[index + 1] + _OVERLAP - starts[index])
-        if index > 0:
-            weights[:_OVERLAP] = ramp
-        if index < count - 1:
-            weights[-_OVERLAP:] = ramp[::-1]
-        spans.append((slice(starts[index], starts[index + 1] + _OVERLAP), weights))
-    return spans
-
-
-def _tile_without_streaks(tile: Array) -> Array:
-    # Shadows multiply, so they add to the logarithm. The pedestal keeps the noise near black in bounds.
-    pedestal = 0.03 * float(np.nanmean(np.abs(tile)))
-    is_shadow = pedestal > 0 and np.nanmin(tile) > -pedestal / 2 and _grows_with_level(tile)
-    samples, _, unit = standardised((np.log(tile + pedestal) if is_shadow else tile)[None])
-    field = unit * _field(samples).astype(float)
-    result: Array = (tile + pedestal) * np.exp(-field) - pedestal if is_shadow else tile - field
-    return result
-
-
-def _grows_with_level(tile: Array) -> bool:
-    """Whether the streaks' strength is nearer to being in proportion to the level than to being constant."""
-    samples, centre, unit = standardised(tile[np.ix_(*map(_sampled, tile.shape))][None])
-    second = differences(samples, 2)
-    level = second.level * unit + centre
-    used = (second.weight > 0) & (level > 0) & (second.value != 0)
-    if not used.any():
-        return False
-    # In logarithms, where the scene's edges count for little, the slope is 1 for shadows and else 0.
-    logarithms = np.log([level[used], np.abs(second.value[used])])
-    (spread, slope), _ = np.cov(logarithms, aweights=np.sqrt(second.weight[used]), ddof=0)
-    return bool(slope > spread / 3)
-
-
-def _field(samples: Array) -> Array:
-    """(length, lines), for standardised samples of one frame."""
-    _, length, count = samples.shape
-    blocks, broadest = -(-length // BLOCK), max(round(_BROADEST * count), 1)
-    along = np.arange(blocks)[:, None] / (blocks * BLOCK)
-    typical = np.mean(np.abs(differences(samples[:, _sampled(length)], 1).value)) ** 2
-    power = typical * 2 * _FIRST_LENGTH / BLOCK * np.exp(-((along * _FIRST_LENGTH) ** 2)) * np.ones(count)
-    spectrum, field = np.zeros((blocks, count), np.float32), np.zeros((length, count), np.float32)
-    for _ in range(_PASSES):
-        scene = samples - field
-        evidence = [differences(samples, order, scene) for order in (1, 2)]
-        variance = _improve(spectrum, np.maximum(power, 1e-9).astype(np.float32), evidence)
-        # A step of expectation-maximisation, smoothed, and held level where the scene would take over.
-        power = _EAGERNESS * spectrum**2 + variance
-        power[:, :broadest] = power[:, 2 * broadest - 1 : broadest - 1 : -1]
-        power = ndimage.uniform_filter1d(ndimage.gaussian_filter1d(power, 0.7, axis=0), broadest + 2)
-        coarse = fft.idct(spectrum * BLOCK**0.5, norm="ortho")
-        field = fft.idct(coarse, n=blocks * BLOCK, axis=0, norm="ortho")[:length]
-    return field
-
-
-def _improve(spectrum: Array, power: Array, evidence: list[Differences]) -> Array:
-    """Moves `spectrum` towards the most probable. Returns its variance, as it would be under even weights."""
-    first, second = (one.weight.astype(np.float32) for one in evidence)
-    response = (2 * np.sin(np.pi / 2 * np.arange(power.shape[1]) / power.shape[1])) ** 2
-    variance: Array = power / (1 + power * (first.mean() * response + second.mean() * response**2))
-    variance = variance.astype(np.float32)
-
-    def pull(steps: Array, bends: Array) -> Array:
-        """The transpose of taking weighted differences, and then the transform."""
-        zero = np.float32(0)
-        total = np.diff(second * bends, prepend=zero, append=zero) - first * steps
-        return np.asarray(fft.dctn(np.diff(total, prepend=zero, append=zero), norm="ortho"))
-
-    def times(vector: Array) -> Array:
-        steps = np.diff(fft.idctn(vector, norm="ortho"))
-        return pull(steps, np.diff(steps)) + vector / power
-
-    residual = pull(*(one.value.astype(np.float32) for one in evidence)) - times(spectrum)
-    direction = variance * residual
-    size = float(np.sum(residual * direction))
-    for _ in range(_STEPS):
-        change = times(direction)
-        if not (curvature := float(np.sum(direction * change))) > 0 or not size > 0:
-            break
-        spectrum += size / curvature * direction
-        residual -= size / curvature * change
-        step = variance * residual
-        size, previous = float(np.sum(residual * step)), size
-        direction = step + size / previous * direction
-    return variance
+    dual_step, (height, width) = 1 / (8 * _STEP), start.shape
+    across, along = np.zeros((height, width + 1), np.float32), np.zeros((height + 1, width), np.float32)
+    inner_across, inner_along = across[:, 1:-1], along[1:-1]
+    lowest, streaks, ahead = -weight, start, start
+    damping, shrinkage = 1 + dual_step * _GENTLE * size[1:] / stiffness, 1 + _STEP * l2 / size**2
+    for _ in range(count):
+        inner_across += dual_step * (np.diff(ahead) - steps)
+        np.minimum(np.maximum(inner_across, lowest), weight, out=inner_across)
+        inner_along += dual_step * np.diff(ahead, axis=0)
+        np.clip(inner_along / damping, -stiffness, stiffness, out=inner_along)
+        moved = streaks + _STEP * (np.diff(across) + np.diff(along, axis=0))
+        moved = (moved - moved.clip(-_STEP * l1, _STEP * l1)) / shrinkage
+        streaks, ahead = moved, 2 * moved - streaks
+    return streaks

@@ -1,4 +1,4 @@
-"""Stripes with a structure, which can be measured far better than others: a few lines, or a period."""
+"""Finds stripes whose structure makes them easier to measure: a few lines, sharp bands, or a period."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,9 +20,9 @@ _FEWEST_REPEATS = 4
 
 
 def outliers(first: Differences, *, expected: bool = False) -> Array:
-    """For each line that stands out from its neighbours all along, roughly by how much; 0 for the others.
+    """Returns roughly how far each line stands out from its neighbours from end to end, or 0.
 
-    They need less proof where they are `expected`.
+    Less evidence is needed if such lines are `expected`.
     """
     shading = ndimage.median_filter(first.mean(), 7)
     first = replace(first, value=first.value - shading)
@@ -34,12 +34,30 @@ def outliers(first: Differences, *, expected: bool = False) -> Array:
     for run, share in zip(runs, shares, strict=True):
         if share > (_LIKELY_SHARE if is_known else _PROVEN_SHARE):
             sizes[run] = np.abs(offsets[run])
-    blurred: Array = np.maximum(sizes, ndimage.maximum_filter1d(sizes, 3) / 3)  # as optics do to a stripe
+    blurred: Array = np.maximum(sizes, ndimage.maximum_filter1d(sizes, 3) / 3)  # Optics blur a stripe.
     return blurred
 
 
+def band_offsets(samples: Array) -> Array:
+    """Returns the offsets of broad bands with sharp edges that show from end to end, or zeros."""
+    steps = np.nan_to_num(np.diff(samples)).swapaxes(0, 1).reshape(-1, samples.shape[2] - 1)
+    steps -= ndimage.median_filter(steps, (1, 5))
+    jumps = np.median(steps, axis=0)
+    is_clear = np.abs(jumps) > 2 * _CLEAR * np.abs(steps).mean() / len(steps) ** 0.5
+    # A scene's edges have passed through a lens, so they spread to the next line.
+    is_edge = is_clear & (np.abs(jumps) > 2 * ndimage.convolve1d(np.abs(jumps), [1, 0, 1]))
+    is_edge &= np.all(
+        [np.median(part, axis=0) * jumps > jumps**2 / 2 for part in np.array_split(steps, 4)], 0
+    )
+    offsets = np.r_[0, np.cumsum(jumps * is_edge)] * (
+        is_edge.sum() >= max(_FEWEST_REPEATS, is_clear.sum() / 2)
+    )
+    # Faint edges are missed, so the sum drifts.
+    return np.asarray(offsets - ndimage.gaussian_filter1d(offsets, len(offsets) / 4))
+
+
 def period(offsets: Array, positions: Array) -> int | None:
-    """After how many lines the offsets repeat, if the Bayesian information criterion says that they do."""
+    """Returns after how many lines the offsets repeat, if the Bayesian information criterion favours it."""
     adjacent = np.diff(positions) == 1
     steps, places = np.diff(offsets)[adjacent], positions[1:][adjacent]
     if not steps.any():
@@ -48,7 +66,7 @@ def period(offsets: Array, positions: Array) -> int | None:
     steps, count = steps.clip(-limit, limit), len(steps)
 
     def cost(length: int) -> float:
-        """The search itself counts as a few parameters more."""
+        """Returns the criterion. The search over lengths counts as six more parameters."""
         explained = ratio(np.bincount(places % length, steps) ** 2, np.bincount(places % length)).sum()
         return float(
             count * np.log(max(1 - explained / (steps @ steps), 1e-3)) + (length + 6) * np.log(count)
@@ -59,7 +77,7 @@ def period(offsets: Array, positions: Array) -> int | None:
 
 
 def _sparse_offsets(first: Differences) -> tuple[Array, Array]:
-    """The fewest offsets that explain the steps between the lines, by reweighting; and their errors."""
+    """Returns the fewest offsets that explain the steps between the lines, and their standard errors."""
     steps, total = first.mean(), first.weight.sum(axis=0)
     usual = 1.48 * np.median(np.abs(steps[total > 0])) if total.any() else 0.0  # as a standard deviation
     weight = total / (1 + total * usual**2)
@@ -74,7 +92,7 @@ def _sparse_offsets(first: Differences) -> tuple[Array, Array]:
 
 
 def _runs(offsets: Array, clear: Mask) -> Iterator[slice]:
-    """Around each clear peak, the strongest first, the lines that reach a third of it."""
+    """Yields the lines around each clear peak that reach a third of it, the strongest peak first."""
     free = np.ones(len(offsets), bool)
     for peak in sorted(np.flatnonzero(clear), key=lambda line: -abs(offsets[line])):
         if free[peak]:
@@ -90,12 +108,12 @@ def _runs(offsets: Array, clear: Mask) -> Iterator[slice]:
 
 
 def _share_shown(first: Differences, offsets: Array, run: slice) -> float:
-    """The share of its length over which both the rise to a stripe's peak and the fall from it show."""
+    """Returns the share of a stripe's length over which both of its edges are visible."""
     peak = run.start + int(np.abs(offsets[run]).argmax())
     steps, measured, shares = np.diff(offsets), first.mean(), []
     for side in (slice(run.start - 1, peak), slice(peak, run.stop)):
         size = steps[side].sum()
-        is_round = np.abs(steps[side]).max() < abs(size) / 2  # like a pole
+        is_round = np.abs(steps[side]).max() < abs(size) / 2  # A pole in the scene has such soft edges.
         if is_round or abs(measured[side].sum() - size) > abs(size) * _LEEWAY:
             return 0.0
         weight, value = first.weight[:, side].min(axis=1), first.value[:, side].sum(axis=1)
