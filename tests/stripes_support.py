@@ -5,8 +5,8 @@ from scipy import ndimage
 from support import photo
 
 from trnnm_cli.core.frames import Gaps, SampleFormat
+from trnnm_cli.masks.options import MaskOptions
 from trnnm_cli.restore.destriper import Destriper
-from trnnm_cli.restore.stripe_options import StripeOptions
 
 
 def scene(height=160, width=192):
@@ -30,11 +30,17 @@ def gain_in_db(result, striped, truth):
 def marked(plane, missing=None, **more):
     plane = np.atleast_3d(plane)
     nowhere = np.zeros((*plane.shape[:2], 1), bool)
-    return (plane,), Gaps((nowhere if missing is None else np.atleast_3d(missing),), (nowhere,), **more)
+    return (plane,), Gaps((nowhere if missing is None else np.atleast_3d(missing),), (nowhere,), **more), None
 
 
-def evened(frames, missing=None, lines="auto", **sample_format):
+def destriper(lines="auto", sensitivity=None, threads=1, **sample_format):
+    return Destriper(
+        lines, MaskOptions(sensitivity=sensitivity), SampleFormat(**sample_format), threads, False
+    )
+
+
+def evened(frames, missing=None, **options):
     """The frames, and what the report would say."""
-    destriper = Destriper(StripeOptions(destripe_lines=lines), SampleFormat(**sample_format))
-    results = destriper.even_out(marked(frame, missing) for frame in frames)
-    return np.array([frame[0] for frame, _ in results]).reshape(np.shape(frames)), destriper.details
+    stage = destriper(**options)
+    results = [frame[0] for frame in stage.even_out(marked(frame, missing) for frame in frames)]
+    return np.reshape(results, np.shape(frames)), stage.details | {"warnings": stage.warnings}

@@ -39,11 +39,35 @@ def test_the_summary_report_and_preview_say_what_changed():
     assert np.corrcoef(taken, (STRIPED - result).mean(axis=0))[0, 1] > 0.9
 
 
-@pytest.mark.parametrize(("name", "lines"), [("clean.png", "auto"), ("striped.png", "rows")])
-def test_even_lines_stay_without_a_warning(command, name, lines):
-    assert "found no uneven lines" in command("inpaint", name, "-o", "out.png", "--destripe-lines", lines).err
-    assert np.array_equal(Image.open("out.png"), Image.open(name))
-    assert (report()["corrected"], report()["warnings"], report()["settings"]["destripe"]) == (0, [], True)
+def test_even_lines_stay_and_the_warning_names_what_forces_it(command):
+    assert "--destripe-lines" in command("inpaint", "clean.png", "-o", "out.png", "--destripe").err
+    assert np.array_equal(Image.open("out.png"), TRUTH)
+    assert report()["corrected"] == 0 and "--destripe-lines" in report()["warnings"][0]
+    command(
+        "inpaint",
+        "clean.png",
+        "-o",
+        "forced.png",
+        "--destripe-lines",
+        "-20",
+        "-m",
+        "rows:3",
+        "--sensitivity",
+        "high",
+    )
+    assert report("forced.png")["uneven"] == "streaks at -20.0° from upright"
+
+
+def test_a_bad_direction_is_refused(command):
+    assert "an angle in degrees" in command("inpaint", "clean.png", "--destripe-lines", "nan", status=2).err
+
+
+def test_a_class_map_stays_with_a_warning():
+    labels = (TRUTH // 64 * 10).astype(np.uint8)
+    labels[:, 50] = 90
+    result = trnnm_cli.destripe(labels, np.zeros(labels.shape, bool))
+    assert np.array_equal(result.data, labels) and "class map" in result.warnings[0]
+    assert trnnm_cli.destripe(labels, np.zeros(labels.shape, bool), classes=False).details["corrected"]
 
 
 def test_auto_suggests_the_option_for_stripes_only(command):

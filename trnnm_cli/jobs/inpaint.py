@@ -83,11 +83,8 @@ def _report(
     scorer: "Scorer",
     started: float,
 ) -> Report:
-    pipeline, restorer, destriper = (
-        run.pipeline,
-        run.pipeline.process.restorer,
-        run.pipeline.process.destriper,
-    )
+    pipeline = run.pipeline
+    restorer, destriper = pipeline.process.restorer, pipeline.process.destriper
     estimate = restorer.estimated_error(pipeline.filled)
     return job.report(
         status="ok",

@@ -310,12 +310,10 @@ def _concluded(task: Task, parts: list[_Measures]) -> Survey:
         coarse = coarse_fill_of_blocks(
             [(part.block, part.cell_means) for part in parts if part.block and part.cell_means is not None]
         )
-    whole = Survey(
-        sample_format, classes, [part.stored for part in parts], coarse, min(least, 0), parts[0].is_series
-    )
+    stored, stripes = [part.stored for part in parts], None
     if task.in_blocks and not classes and (destriper := destriper_for(task)):
-        return replace(whole, stripes=destriper.survey([(one.block, one.strips) for one in parts if one.block]))
-    return whole
+        stripes = destriper.survey([(part.block, part.strips) for part in parts if part.block])
+    return Survey(sample_format, classes, stored, coarse, min(least, 0), parts[0].is_series, stripes)
 
 
 def _are_classes(task: Task, parts: list[_Measures]) -> bool:

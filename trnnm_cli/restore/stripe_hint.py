@@ -5,19 +5,20 @@ import numpy as np
 from trnnm_cli.core.frames import MaskedFrame
 from trnnm_cli.solvers.stripes.direction import persistence
 
-_SIDE = 512
-
 
 def stripe_hint(marked: MaskedFrame) -> list[str]:
     """Returns a warning if the frame is plainly striped."""
     (plane, *_), gaps = marked
-    middle = tuple(slice(max(size - _SIDE, 0) // 2, (size + _SIDE) // 2) for size in plane.shape[:2])
+    middle = tuple(slice(max(size // 2 - 256, 0), size // 2 + 256) for size in plane.shape[:2])
     band = plane[middle][..., 0].astype(float)
     band[~np.isfinite(band) | (gaps.missing[0][middle] | gaps.excluded[0][middle])[..., 0]] = np.nan
-    if min(band.shape) < 64 or min(np.mean(np.abs(np.diff(band, axis=axis)) > 0) for axis in (0, 1)) < 0.3:
-        return []  # It is too small, mostly missing, or a drawing.
+    if min(band.shape) < 64 or np.isnan(band).mean() > 0.5:
+        return []
     columns, rows = persistence(band).max(), persistence(band.T).max()
+    steps = np.abs(np.diff(band, axis=int(rows > columns)))
+    if not (steps := steps[~np.isnan(steps)]).size or steps.mean() > 4 * np.median(steps):
+        return []  # Flat areas between hard edges are a drawing or a building.
     # Buildings have long edges both ways, though even they do not reach the upper limit.
-    is_striped = max(columns, rows) > np.clip(6 * min(columns, rows), 0.11, 0.48)
+    is_striped = max(columns, rows) > np.clip(6 * min(columns, rows), 0.125, 0.48)
     lines = "columns" if columns > rows else "rows"
     return [f"many {lines} look too bright or too dark; --destripe evens them out"] if is_striped else []

@@ -80,9 +80,8 @@ def _streaks(steps: Array, rows: int, strength: float) -> Array:
     ones = np.ones((len(starts), steps.shape[1] + 1), np.float32)
     first = _minimise(0 * ones, *pooled(known * np.float32(1)), stiffness, ones, _SPARSITY / strength, 0, 110)
     # Thin streaks vouch for broad ones nearby. Without them, a long edge is more likely to be the scene's.
-    size = np.hypot(
-        ndimage.uniform_filter(np.abs(first - ndimage.uniform_filter1d(first, 7)), (8, 21)), _LEAST
-    )
+    thin = np.abs(first - ndimage.uniform_filter1d(first, 7))
+    size = np.hypot(ndimage.uniform_filter(thin, (8, 21)), _LEAST)
     scene = known * (steps - np.diff(enlarged(first))) ** 2
     local = size[:, 1:].repeat(rows, 0)[: len(steps)] ** 2
     quiet = known * local / (np.abs(ndimage.uniform_filter(scene, (3, 5))) + scene / 2 + 0.3 * local)
