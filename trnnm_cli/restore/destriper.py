@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from itertools import groupby, islice
 from typing import Any
@@ -15,6 +16,7 @@ from trnnm_cli.restore.scaling import clip_and_cast
 from trnnm_cli.restore.stripe_model import Stripes, Strips, clipped, find_stripes, joined, strips_of
 from trnnm_cli.restore.stripe_options import Lines
 from trnnm_cli.solvers.compiled import single_threaded_blas
+from trnnm_cli.solvers.stripes.lines import Pattern
 from trnnm_cli.solvers.stripes.streaks import Map
 
 Item = tuple[Frame, Gaps, Block | None]
@@ -71,11 +73,18 @@ class Destriper:
         samples[~np.isfinite(samples) | unknown | (plane.dtype.kind == "b")] = np.nan
         return samples[None, ..., :-1] if index == 0 and self._format.alpha else samples[None]
 
-    def _study(self, strips: Strips, index: int, old: list[Stripes]) -> list[Stripes]:
+    def _study(
+        self, strips: Strips, index: int, old: list[Stripes], *, may_vary: bool = False
+    ) -> list[Stripes]:
         """Finds the stripes of a plane. A given direction forces only the first, so colours stay."""
         forced = self._lines != "auto" and index == 0
         with single_threaded_blas:
-            return find_stripes(strips, self._lines, self._mask.sensitivity, old, forced=forced)
+            found = find_stripes(strips, self._lines, self._mask.sensitivity, old, forced=forced)
+        if may_vary and found is not old and not all(isinstance(one.model, Pattern) for one in found):
+            alone = self._study({lines: frames[:1] for lines, frames in strips.items()}, index, [])
+            if alone and all(one.is_dense for one in alone):
+                return [replace(one, varies=True) for one in alone]
+        return found
 
     def even_out(self, marked: Iterable[Item], surveyed: list[Stripes] | None = None) -> Iterator[Frame]:
         """Yields corrected copies of whole frames, or of blocks of an input whose stripes are `surveyed`."""
@@ -85,8 +94,9 @@ class Destriper:
                 found = [surveyed or [] for _ in shapes]
                 while window := list(islice(clip, length)):
                     for index in range(len(shapes)) if surveyed is None and not self._classes else ():
-                        frames = (self._usable(*one[:2], index) for one in window[:: -(-len(window) // 16)])
-                        found[index] = self._study(strips_of(np.vstack(list(frames))), index, found[index])
+                        spaced = (self._usable(*one[:2], index) for one in window[:: -(-len(window) // 16)])
+                        strips = strips_of(np.vstack(list(spaced)))
+                        found[index] = self._study(strips, index, found[index], may_vary=len(window) > 1)
                     self._kinds |= {one.kind: one.is_doubtful for own in found for one in own}
                     # The threads share a picture's tiles, or a clip's frames.
                     outer, inner = (map, pool.map) if len(window) == 1 else (pool.map, map)
@@ -97,11 +107,10 @@ class Destriper:
 
     def _without(self, found: list[list[Stripes]], each: Map, item: Item) -> Frame:
         (*planes,), gaps, block = item
-        for index in (index for index, own in enumerate(found) if own):
-            before = self._usable(item[0], gaps, index)
-            after = before.copy()
+        for index, own in ((index, own) for index, own in enumerate(found) if own):
+            after = (before := self._usable(item[0], gaps, index)).copy()
             with np.errstate(over="ignore", invalid="ignore"):
-                for stripes in found[index]:
+                for stripes in self._study(strips_of(before), index, []) if own[0].varies else own:
                     stripes.remove(after, block.window if block else _WHOLE, each)
             moved = (np.isfinite(after) & (after != before) & ~clipped(before))[0]
             if gaps.protected:

@@ -24,7 +24,7 @@ from trnnm_cli.solvers.stripes.streaks import Map, Streaks
 Strips = dict[str, Array]
 """Under "columns", some rows that cross every column; under "rows", some columns that cross every row."""
 
-_STRIPS = 6
+_LINES, _STRIPS = ("columns", "rows"), 6
 _STRENGTHS = {"low": 0.5, "normal": 1.0, "high": 2.0}
 _FAINTEST = 0.015  # Below this persistence there is plainly nothing, as in most photos.
 _PLAIN = 0.1  # Few photos reach this persistence.
@@ -40,11 +40,14 @@ class Stripes:
 
     lines: str
     bands: slice
-    pedestal: float | None
-    """If the stripes multiply, they are measured on the logarithm of the samples plus this."""
+    pedestal: float | None  # Stripes that multiply are measured on the logarithm of the samples plus this.
     model: Pattern | Streaks
-    is_doubtful: bool = False
-    """The evidence is no better than an unstriped scene could give."""
+    is_doubtful: bool = False  # An unstriped scene could give as much evidence.
+    varies: bool = False  # Each frame has a pattern of its own.
+
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.model, Pattern) and not self.model.is_sparse
 
     @property
     def kind(self) -> str:
@@ -78,12 +81,8 @@ def strips_of(samples: Array, block: Block | None = None) -> Strips:
 def joined(pieces: list[tuple[Block, list[Strips]]]) -> Strips:
     """Joins the strips of each block's frames. The blocks come row by row."""
     grid = [[frames for _, frames in row] for _, row in groupby(pieces, lambda piece: piece[0].core[0])]
-    return {
-        lines: np.concatenate(
-            [np.concatenate([np.vstack([one[lines] for one in own]) for own in row], 2) for row in grid], 1
-        )
-        for lines in ("columns", "rows")
-    }
+    clips = {key: [[np.vstack([one[key] for one in own]) for own in row] for row in grid] for key in _LINES}
+    return {key: np.hstack([np.concatenate(row, axis=2) for row in clips[key]]) for key in _LINES}
 
 
 def _without(strips: Strips, found: list[Stripes]) -> Strips:
@@ -124,7 +123,7 @@ def find_stripes(
         least = np.maximum(_PLAIN, 2 * crosswise) if patterned else _FAINTEST
         is_streaked = score > least / strength + 2.5 / rest[lines][0, ..., 0].size ** 0.5  # beyond chance
         is_streaked |= forced and not is_streaked.any() and lines not in patterned
-        is_weak = any(map(_is_dense, found)) or (score.max() < _PLAIN and (is_broad or not forced))
+        is_weak = any(one.is_dense for one in found) or (score.max() < _PLAIN and (is_broad or not forced))
         is_doubtful = bool(score.max() < np.clip(1.5 * crosswise.max(), _PLAIN / 2, 4 * _PLAIN))
         shared = Streaks(slope, _BROAD if is_broad else 1, strength / (_CAUTION if is_weak else 1))
         for bands, grey, pedestal in _groups(rest[lines]):
@@ -137,12 +136,8 @@ def find_stripes(
 def _fit(strips: Strips, found: list[Stripes], lines: str) -> bool:
     """Tells whether the patterns take most of the stripes away. Long streaks can pass for a pattern."""
     scores = (_scores(_upright(one[lines], lines)).max() for one in (_without(strips, found), strips))
-    is_judged = all(map(_is_dense, own := [one for one in found if one.lines == lines]))
-    return not (own and is_judged) or next(scores) < max(_PLAIN, _LEFT * next(scores))
-
-
-def _is_dense(stripes: Stripes) -> bool:
-    return isinstance(stripes.model, Pattern) and not stripes.model.is_sparse
+    are_dense = {one.is_dense for one in found if one.lines == lines} == {True}
+    return not are_dense or next(scores) < max(_PLAIN, _LEFT * next(scores))
 
 
 def _scores(samples: Array, width: int = 1) -> Array:
@@ -166,8 +161,8 @@ def _upright(samples: Array, lines: str) -> Array:
 
 def clipped(samples: Array) -> Mask:
     """Marks the flat areas of each band's least or greatest value, which show no stripes."""
-    least, most = (end.reduce(samples, axis=(1, 2), keepdims=True) for end in (np.fmin, np.fmax))
-    return np.asarray(ndimage.grey_opening((samples == least) | (samples == most), (1, 3, 3, 1)))
+    ends = (samples == end.reduce(samples, axis=(1, 2), keepdims=True) for end in (np.fmin, np.fmax))
+    return np.asarray(np.logical_or(*(ndimage.grey_opening(end, (1, 3, 3, 1)) for end in ends)))
 
 
 def _positions(length: int) -> Array:
@@ -178,7 +173,7 @@ def _positions(length: int) -> Array:
 def _slopes(wanted: Lines) -> dict[str, float]:
     """Turns the user's direction into slopes from the columns or the rows, whichever are nearer."""
     if isinstance(wanted, str):
-        return dict.fromkeys([wanted] if wanted in ("rows", "columns") else ["columns", "rows"], 0.0)
+        return dict.fromkeys([wanted] if wanted in _LINES else _LINES, 0.0)
     quarters, turn = divmod(wanted + 45, 90)
     slope = math.tan(math.radians(turn - 45))
     return {"rows": slope} if quarters % 2 else {"columns": -slope}

@@ -23,17 +23,13 @@ _LARGEST = 1e6  # in typical steps; squares of more would drown their neighbours
 
 @dataclass(frozen=True)
 class Differences:
-    """The arrays are (blocks, differences), with the blocks in order along the lines."""
+    """Holds arrays of (blocks, differences), with the blocks in order along the lines."""
 
-    taps: tuple[int, ...]
-    """The factors of the neighbouring lines in one difference."""
+    taps: tuple[int, ...]  # the factors of the neighbouring lines in one difference
     value: Array
-    weight: Array
-    """The inverse of the variance that the scene adds; 0 where nothing is known."""
-    level: Array
-    """How bright the scene is there."""
-    rest: Array
-    """What the stripes found so far leave of `value`."""
+    weight: Array  # the inverse of the variance that the scene adds, or 0 where nothing is known
+    level: Array  # the scene's brightness
+    rest: Array  # what the stripes found so far leave of `value`
 
     def mean(self, blocks: Array | slice = slice(None)) -> Array:
         return ratio((self.weight * self.value)[blocks].sum(axis=0), self.weight[blocks].sum(axis=0))

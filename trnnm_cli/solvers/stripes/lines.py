@@ -21,17 +21,15 @@ _WEAKEST_GAIN = 0.2  # Dividing by less would bring up only noise.
 
 @dataclass(frozen=True)
 class Pattern:
-    """Each line shows its gain × the scene + its offset."""
+    """Describes lines that each show their gain × the scene + their offset."""
 
     offset: Array
     gain: Array
     period: int | None = None
-    is_sparse: bool = False
-    """Only a few lines are uneven."""
+    is_sparse: bool = False  # Only a few lines are uneven.
 
     def removed_from(self, samples: Array) -> Array:
-        result: Array = (samples - self.offset.astype(samples.dtype)) / self.gain.astype(samples.dtype)
-        return result
+        return np.asarray((samples - self.offset.astype(samples.dtype)) / self.gain.astype(samples.dtype))
 
 
 def find_pattern(samples: Array) -> Pattern | None:
@@ -42,9 +40,8 @@ def find_pattern(samples: Array) -> Pattern | None:
     if min(len(positions), len(rows)) < SHORTEST:
         return None
     every = max(min(samples.size // _ENOUGH_SAMPLES, len(rows) // (_RUN * _FEWEST_RUNS)), 1)
-    used, centre, unit = standardised(
-        samples[:, rows[np.arange(len(rows)) // _RUN % every == 0]][..., positions]
-    )
+    rows = rows[np.arange(len(rows)) // _RUN % every == 0]
+    used, centre, unit = standardised(samples[:, rows][..., positions])
     fit = _Fit(used, positions)
     if not fit.run():
         fit.unknowns, fit.is_dense, fit.period = np.outer(structure.band_offsets(used), [1, 0]), True, None

@@ -16,13 +16,12 @@ from trnnm_cli.core.blocks import Block, spans
 from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.stripes.direction import SLOPES, STRIP, narrowed, persistence, sheared
 
-Map = Callable[..., Iterable[Any]]
-"""The built-in `map`, or that of a thread pool."""
+Map = Callable[..., Iterable[Any]]  # the built-in `map`, or that of a thread pool
 
 _STIFFNESS = 2.5  # λ, for each value
 _GENTLE = 0.5  # Smaller changes along a streak cost their square (Huber), so that streaks can fade.
 _SPARSITY, _SHRINKAGE = 0.03, 0.016  # the penalties on size in the first and the second pass
-_LEAST = 0.45  # Streaks of this many mean steps are expected anywhere.
+_LEAST = 0.3  # Streaks of this share of the mean second difference are expected anywhere.
 _STEP = 0.25
 _TILE, _HALO = (1024, 512), 64
 
@@ -32,20 +31,16 @@ class Streaks:
     """Describes the streaks of an input, so that all its tiles and frames are treated alike."""
 
     slope: float
-    width: int
-    """So many lines share one value."""
-    strength: float
-    """Above 1, shorter and broader streaks are taken too."""
-    length: int = 4
-    """So many rows share one value."""
-    unit: float = 1.0
-    """The mean step across the lines."""
+    width: int  # So many lines share one value.
+    strength: float  # Above 1, shorter and broader streaks are taken too.
+    length: int = 4  # So many rows share one value.
+    unit: float = 1.0  # the mean step across the lines
 
     def fitted_to(self, picture: Array) -> Self:
         """Measures the unit on a picture, and whether its streaks are as alike 52 rows on as 20 rows on."""
         narrow, at = narrowed(picture.astype(float), self.width), np.abs(SLOPES - self.slope).argmin()
-        middle, steps = narrow[len(narrow) // 2 :][:STRIP], np.abs(np.diff(narrow))
-        near, far = (persistence(middle, rows)[at] / (STRIP - rows) for rows in (20, 52))
+        middle, steps = narrow[: len(narrow) // 2 + STRIP][-STRIP:], np.abs(np.diff(narrow))
+        near, far = (persistence(middle, rows)[at] / max(len(middle) - rows, 1) for rows in (20, 52))
         unit = float(np.nansum(steps) / max(np.isfinite(steps).sum(), 1))
         return replace(self, length=16 if far > 0.85 * near else 4, unit=unit or 1.0)
 
@@ -81,7 +76,8 @@ def _streaks(steps: Array, rows: int, strength: float) -> Array:
     first = _minimise(0 * ones, *pooled(known * np.float32(1)), stiffness, ones, _SPARSITY / strength, 0, 110)
     # Thin streaks vouch for broad ones nearby. Without them, a long edge is more likely to be the scene's.
     thin = np.abs(first - ndimage.uniform_filter1d(first, 7))
-    size = np.hypot(ndimage.uniform_filter(thin, (8, 21)), _LEAST)
+    least = _LEAST * np.abs(np.diff(steps)).clip(0, 10).sum() / (known.sum() + 1) + 0.01
+    size = np.hypot(ndimage.uniform_filter(thin, (8, 21)), np.float32(least))
     scene = known * (steps - np.diff(enlarged(first))) ** 2
     local = size[:, 1:].repeat(rows, 0)[: len(steps)] ** 2
     quiet = known * local / (np.abs(ndimage.uniform_filter(scene, (3, 5))) + scene / 2 + 0.3 * local)
