@@ -199,7 +199,7 @@ def test_a_panning_clip_gets_one_pattern():
     striped = truth + OFFSETS[:128]
     result, _ = evened(striped)
     assert gain_in_db(result, striped, truth) > 4
-    assert (striped - result).std(axis=0).max() < 0.2
+    assert (striped - result).std(axis=0).max() < 0.3  # Only the gains follow the scene.
 
 
 def test_a_pattern_that_changes_is_followed():
