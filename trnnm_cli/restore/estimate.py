@@ -7,7 +7,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import norm
 
+from trnnm_cli.core.blocks import spans
 from trnnm_cli.core.frames import Array, Mask, SampleFormat, count_marked, distinct
 from trnnm_cli.restore.holdout import difficulty, hide, hide_plenty
 from trnnm_cli.restore.methods import MethodOptions, Tiling
@@ -26,6 +28,7 @@ _SAMPLED_TENSORS = 0.07
 _CLIP_GAIN = {"balanced": 0.78, "best": 0.66}
 _BESIDE_BANDS = 0.3  # the exponent of a sample's difficulty where other channels of its pixel are known
 _QUICK_TOL = 12
+_ROWS_AT_ONCE = 32
 _OUTLIER = 10  # times the 95th percentile
 _STRIDE = 3  # norms and roughness are taken from every third pixel
 
@@ -62,9 +65,15 @@ class Estimate:
         stride = _STRIDE if volume.samples.itemsize == 1 or self._sample_format.colour == "yuv" else 1
         zero = self._sample_format.offset / self._sample_format.scale
         for samples, excluded in zip(volume.samples, volume.excluded, strict=True):
-            seen = np.where(excluded[::stride, ::stride], 0, samples[::stride, ::stride] + np.float64(zero))
-            self._unit = self._unit or max(float(seen.max()), -float(seen.min()))
-            self._squared_norm += float(np.square(self._scaled(seen)).sum()) * samples.size / seen.size
+            for rows in spans(len(samples), _ROWS_AT_ONCE * stride):
+                seen = np.add(samples[rows][::stride, ::stride], zero, dtype=float)
+                if distinct(left := excluded[rows][::stride, ::stride]).any():
+                    np.copyto(seen, 0, where=left)
+                self._unit = self._unit or max(float(seen.max()), -float(seen.min()))
+                share = samples[rows].size / seen.size
+                self._squared_norm += (
+                    norm(seen.ravel(), check_finite=False) / (self._unit or 1)
+                ) ** 2 * share
 
     def add(
         self,
