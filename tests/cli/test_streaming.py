@@ -43,7 +43,7 @@ def piped(command, monkeypatch):
     return call
 
 
-@pytest.mark.parametrize("kind", STREAMS)
+@pytest.mark.parametrize("kind", ["y4m", "mkv", "ts"])
 def test_frames_leave_while_the_input_is_open_and_equal_those_of_a_file(kind):
     content = stream(kind, 150)
     Path("whole").write_bytes(content)
@@ -123,6 +123,11 @@ def test_a_stream_of_pictures_keeps_its_format_and_samples(codec, pixels, result
     piped(content, "--protect", "rows:0-47", "--format", "image2pipe", "-o", "out")
     assert f"Video: {result}" in describe("out")
     assert raw("out", pixels) == raw("whole", pixels)
+
+
+def test_half_a_jpeg_is_not_taken_for_a_frame(piped):
+    content = ffmpeg(*pattern(frames=3), "-f", "mjpeg", "-")
+    assert "after 2 frames" in piped(content[:-200], "-o", "out.mkv", status=3).err
 
 
 def test_subtitles_attachments_and_tags_pass_through(piped):

@@ -144,6 +144,11 @@ class PipeEnding:
             is_whole = b"\xff\xd9" in recent[-_ELEMENT_HEAD:]
         self.is_broken = not (data or is_whole)
 
+    def cuts_through(self, packet: Any) -> bool:
+        if self.is_broken and self._demuxer == "jpeg_pipe":
+            return b"\xff\xd9" not in bytes(packet)[-_ELEMENT_HEAD:]
+        return bool(self.is_broken and (packet.pos or 0) + packet.size >= self.size)
+
 
 class _MatroskaElements:
     """Checks each element's length, also inside the segment and clusters, whose own lengths may be unset."""

@@ -321,7 +321,7 @@ class VideoSource(Source):
                     self._other_packets.append((len(self.timeline), packet.stream.index, packet))
                 continue
             if packet.size:
-                if self._ending.is_broken and (packet.pos or 0) + packet.size >= self._ending.size:
+                if self._ending.cuts_through(packet):
                     continue  # The decoder would make up the rest of it.
                 if clock:
                     shift_packet(packet, clock.shift(packet, count))
