@@ -29,7 +29,9 @@ _CONTEXT = 96  # pixels round a hole that are copied from, beside the length of 
 _GRAIN_CONTEXT = 32
 _BORDER = 4  # pixels round a hole on which carried texture is matched to the frame's brightness
 _TRAVEL = 8.0  # pixels of motion after which the last frame becomes the key frame
-_RUNS = {"fast": 1, "balanced": 3, "best": 12}
+_DETAIL = 3.0  # pixels; a blur of this width separates a picture's detail from its broad shapes
+_NEW_SCENE = 8.0  # times the detail's variance; a key frame that misfits by more shows something else
+_ROUNDS = {"fast": 8, "balanced": 20, "best": 60}
 _TOO_LITTLE_KNOWN = (
     "a wide hole has too little known around it to copy texture from, so it got a smooth fill; "
     "mark less, or pass --no-texture"
@@ -156,12 +158,10 @@ class Texturer:
         if self._key:
             after, left = _carried(*self._key, area, before, hole, usable[area], scale)
         if left.any():
-            runs = _RUNS[self._options.effort or "balanced"]
-            made = synthesise(after, left, known[area], usable[area], runs, self._heartbeat)
-            if made is None:
-                return None
-            after = made
-        return area, hole, scale, after - before, bool(left.any())
+            rounds = _ROUNDS[self._options.effort or "balanced"]
+            made = synthesise(after, left, known[area], usable[area], rounds, self._heartbeat)
+            return None if made is None else (area, hole, scale, made - before, True)
+        return area, hole, scale, after - before, False
 
     def _add(self, result: BufferedFrame, area: Area, scale: Scale, change: Array) -> None:
         result.add_to_missing(area, scale.unit * change.astype(np.float64))
@@ -171,7 +171,7 @@ class Texturer:
 def _carried(
     key: BufferedFrame, flow: Array, area: Area, samples: Array, hole: Mask, usable: Mask, scale: Scale
 ) -> tuple[Array, Mask]:
-    """Returns the area with its hole taken from the key frame, and the pixels that the key does not show."""
+    """Returns the area with its hole taken from the key frame, and the pixels that it cannot supply."""
     corner, near = (area[0].start, area[1].start), dilated(hole, _BORDER)
     at = flows.destinations(flows.chain_flows(flows.zero_flow(hole.shape), corner, flow), corner, hole.shape)
     excluded = key.any_plane(key.gaps.excluded, key.whole)
@@ -179,8 +179,16 @@ def _carried(
     origin = _around(area, math.ceil(np.abs(flow).max()) + flows.TAPS, key.size)
     picture = scale.apply(key.samples(origin), excluded[origin][..., None])
     view = flows.sample(picture, at - np.array([span.start for span in origin], np.float32), visible)
-    # The light may have changed since, so the difference on the border is spread across the hole.
-    view += smooth_fill((samples - view)[None], ~(visible & ~hole)[None, ..., None], tension=3.0)[0]
+    border, blur = visible & ~hole, partial(ndimage.gaussian_filter, sigma=_DETAIL, axes=(0, 1))
+    if not border.any():
+        return samples, hole
+    misfit = (samples - view)[border].var(0).sum() / ((samples - blur(samples))[border].var(0).sum() + 1e-9)
+    if misfit > _NEW_SCENE:
+        return samples, hole
+    # The light may have changed, so the difference on the border is spread across the hole. The worse the
+    # key fits, the more of the broad shapes come from this frame's fill.
+    view += smooth_fill((samples - view)[None], ~border[None, ..., None], tension=3.0)[0]
+    view += min(misfit, 1) * blur((samples - view) * (hole & visible)[..., None])
     return np.where((hole & visible)[..., None], view, samples), hole & ~visible
 
 

@@ -6,7 +6,6 @@ near the hole's border, where it knows most.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -26,44 +25,30 @@ _ADAPTATION = 0.5  # the share of a difference in mean colour that is corrected 
 _VOTE_DECAY = 1.3  # with each pixel of depth, so that the border leads
 _GUIDE_SHARE, _GUIDE_DEPTH, _GUIDE_BLUR = 0.8, 10.0, 3.0  # the last two in pixels
 _SEAM_SHARE, _SEAM_DEPTH = 0.7, 1.5
-_COMPETING_LEVELS = 3  # finer ones no longer change the layout
-_FIRST_ROUNDS, _ROUNDS, _LAST_ROUNDS = 8, 5, 3
 _offsets = np.indices((SIDE, SIDE)).reshape(2, -1) - (SIDE - 1) / 2
-_WIDE, _NARROW = (np.exp(-np.square(_offsets / sigma).sum(0) / 2).astype(np.float32) for sigma in (10, 1.2))
-
-
-class _Run(NamedTuple):
-    """One attempt at a level: its picture, and the match and cost of each patch."""
-
-    picture: Array
-    matches: Array
-    costs: Array
+_WIDE, _NARROW = (np.exp(-np.square(_offsets / sigma).sum(0) / 2).astype(np.float32) for sigma in (10, 0.7))
 
 
 def synthesise(
-    guide: Array, hole: Mask, known: Mask, usable: Mask, runs: int, heartbeat: Callable[[], None]
+    guide: Array, hole: Mask, known: Mask, usable: Mask, rounds: int, heartbeat: Callable[[], None]
 ) -> Array | None:
     """Returns the (height, width, channels) `guide` with a new hole, or None if too little is known.
 
-    Only `known` pixels are copied, and those that are not `usable` are ignored. Several `runs` lay out the
-    hole, and the one most like their mean is finished.
+    Only `known` pixels are copied, and those that are not `usable` are ignored. The coarsest level gets
+    so many `rounds` of matching and voting, and the costlier ones fewer.
     """
     if min(hole.shape) < SIDE or _sources(known).sum() < _FEWEST_SOURCES + hole.sum() / _PIXELS_PER_SOURCE:
         return None
     levels = _pyramid(np.moveaxis(guide, -1, 0), hole, known, usable)
-    random = np.random.default_rng(0)
-    attempts = [levels[0].start(random) for _ in range(runs)]
     for number, level in enumerate(levels):
         if number:
-            attempts = [level.enlarged(run, levels[number - 1], random) for run in attempts]
-        for _ in range(_LAST_ROUNDS if level.step == 1 and number else _ROUNDS if number else _FIRST_ROUNDS):
-            for run in attempts:
-                heartbeat()
-                level.improve(run, random, is_guided=number > 0)
-        if number + 1 == min(_COMPETING_LEVELS, len(levels)):
-            fills = np.stack([run.picture[:, level.hole] for run in attempts])
-            attempts = [attempts[np.square(fills - fills.mean(0)).sum((1, 2)).argmin()]]
-    return np.moveaxis(levels[-1].finished(attempts[0]), 0, -1)
+            level.start_from(levels[number - 1])
+        else:
+            level.start()
+        for _ in range(max(rounds // (number + 1), 2)):
+            heartbeat()
+            level.improve(is_guided=number > 0)
+    return np.moveaxis(levels[-1].finished(), 0, -1)
 
 
 def _pyramid(colours: Array, hole: Mask, known: Mask, usable: Mask) -> list["_Level"]:
@@ -76,7 +61,7 @@ def _pyramid(colours: Array, hole: Mask, known: Mask, usable: Mask) -> list["_Le
         hole, known = shares[0] > 0.25, shares[1] >= 0.75
         if _sources(known).sum() < _FEWEST_SOURCES or not hole.any():
             break
-        levels.insert(0, _Level(picture, hole, known, shares[2] > 0, 2 * levels[0].step))
+        levels.insert(0, _Level(picture, hole, known, shares[2] > 0, 2 ** len(levels)))
     return levels
 
 
@@ -112,7 +97,7 @@ class _Level:
     """The hole at one size, where a pixel is `step` pixels of the original wide."""
 
     def __init__(self, guide: Array, hole: Mask, known: Mask, usable: Mask, step: int) -> None:
-        self.hole, self.step, self._guide, self._width = hole, step, guide, hole.shape[1]
+        self.hole, self._step, self._guide, self._width = hole, step, guide, hole.shape[1]
         self._box = tuple(slice(max(at.min() - 1, 0), at.max() + 2) for at in np.nonzero(hole))
         self.depth = np.zeros(hole.shape, np.float32)
         self.depth[self._box] = ndimage.distance_transform_edt(hole[self._box])
@@ -132,38 +117,33 @@ class _Level:
         self._neighbours = np.stack([numbers[down + dy, across + dx] for dy, dx in steps], 1)
         middles = self.depth[rows[down] + SIDE // 2, columns[across] + SIDE // 2]
         self._leads = _VOTE_DECAY ** -np.minimum(middles, 30)
+        self._random, self._picture = np.random.default_rng(0), guide.copy()
+        self._matches = self._random.choice(np.flatnonzero(self._is_source), len(down))
+        self._costs = np.zeros(len(down))
 
-    def start(self, random: np.random.Generator) -> _Run:
-        """Starts from the guide, with the roughness of the hole's border, and from random matches."""
-        picture = self._guide.copy()
-        roughness = np.moveaxis(picture[-2:], 0, -1)[None]
+    def start(self) -> None:
+        """Starts from the guide, with the roughness of the hole's border."""
+        roughness = np.moveaxis(self._picture[-2:], 0, -1)[None]
         roughness[:] = smooth_fill(roughness, self.hole[None, ..., None], tension=3.0)
-        matches = random.choice(np.flatnonzero(self._is_source), len(self._patches))
-        return _Run(picture, matches, np.zeros(len(matches)))
 
-    def enlarged(self, run: _Run, coarser: "_Level", random: np.random.Generator) -> _Run:
-        """Starts from the doubled offsets of a run at half the size."""
-        last = np.subtract(coarser.hole.shape, SIDE)[:, None]
+    def start_from(self, coarser: "_Level") -> None:
+        """Starts from the doubled offsets of the level at half the size."""
+        last, width = np.subtract(coarser.hole.shape, SIDE)[:, None], coarser._width
         rows, columns = (np.array(self._corners) // 2 - SIDE // 4).clip(0, last)  # with the same middle
-        halved = rows * coarser._width + columns
-        parents = coarser._patches.searchsorted(halved).clip(max=len(run.matches) - 1)
-        down, right = np.subtract(
-            divmod(run.matches[parents], coarser._width), divmod(coarser._patches[parents], coarser._width)
-        )
-        matches = (self._patches + 2 * (down * self._width + right)).clip(0, self.hole.size - 1)
-        costs, lost = run.costs[parents], ~self._is_source[matches]
-        matches[lost] = random.choice(np.flatnonzero(self._is_source), lost.sum())
-        costs[lost] = 100 * costs.max()
-        picture, (rows, columns) = self._guide.copy(), np.nonzero(self.hole)
-        picture[:, rows, columns] = run.picture[:, rows // 2, columns // 2]
-        self._vote(run := _Run(picture, matches, costs), _WIDE)
-        return run
+        parents = coarser._patches.searchsorted(rows * width + columns).clip(max=len(coarser._patches) - 1)
+        down, right = np.subtract(divmod(coarser._matches, width), coarser._corners)[:, parents]
+        doubled = (self._patches + 2 * (down * self._width + right)).clip(0, self.hole.size - 1)
+        self._matches = np.where(self._is_source[doubled], doubled, self._matches)
+        self._costs = np.where(self._is_source[doubled], coarser._costs[parents], 100 * coarser._costs.max())
+        rows, columns = np.nonzero(self.hole)
+        self._picture[:, rows, columns] = coarser._picture[:, rows // 2, columns // 2]
+        self._vote(_WIDE)
 
-    def improve(self, run: _Run, random: np.random.Generator, *, is_guided: bool) -> None:
+    def improve(self, *, is_guided: bool) -> None:
         if is_guided:
-            self._follow_guide(run.picture)
+            self._follow_guide()
         improve_matches(
-            run.picture.reshape(len(run.picture), -1),
+            self._picture.reshape(len(self._picture), -1),
             self._weights,
             self._is_source,
             self._width,
@@ -171,34 +151,34 @@ class _Level:
             self._neighbours,
             self._adaptation,
             self._reach,
-            int(random.integers(2**62)),
-            run.matches,
-            run.costs,
+            int(self._random.integers(2**62)),
+            self._matches,
+            self._costs,
         )
-        self._vote(run, _WIDE)
+        self._vote(_WIDE)
 
-    def finished(self, run: _Run) -> Array:
+    def finished(self) -> Array:
         """Returns the colours after a narrow vote, which keeps the grain, joined smoothly to the border."""
-        self._vote(run, _NARROW)
-        self._follow_guide(run.picture)
+        self._vote(_NARROW)
+        self._follow_guide()
         share = _SEAM_SHARE * np.exp((1 - self.depth[self.hole]) / _SEAM_DEPTH)
-        run.picture[:, self.hole] += share * (self._guide[:, self.hole] - run.picture[:, self.hole])
-        return run.picture[:-2]
+        self._picture[:, self.hole] += share * (self._guide[:, self.hole] - self._picture[:, self.hole])
+        return self._picture[:-2]
 
-    def _follow_guide(self, picture: Array) -> None:
+    def _follow_guide(self) -> None:
         """Moves the broad shapes near the hole's border towards the guide's."""
-        colours, guide = picture[:-2, *self._box], self._guide[:-2, *self._box]
-        share = _GUIDE_SHARE * np.exp(-self.depth[self._box] * self.step / _GUIDE_DEPTH)
-        colours += share * self.hole[self._box] * _blurred(guide - colours, _GUIDE_BLUR / self.step)
+        colours, guide = self._picture[:-2, *self._box], self._guide[:-2, *self._box]
+        share = _GUIDE_SHARE * np.exp(-self.depth[self._box] * self._step / _GUIDE_DEPTH)
+        colours += share * self.hole[self._box] * _blurred(guide - colours, _GUIDE_BLUR / self._step)
 
-    def _vote(self, run: _Run, window: Array) -> None:
+    def _vote(self, window: Array) -> None:
         """Sets the hole to the mean of the matches that cover it, in which good ones count for more."""
-        badness = (run.costs / (2 * np.percentile(run.costs, 75) + 1e-12)).clip(0, 20)
+        badness = (self._costs / (2 * np.percentile(self._costs, 75) + 1e-12)).clip(0, 20)
         votes = (np.exp(-badness) * self._leads).astype(np.float32)
-        flat = run.picture.reshape(len(run.picture), -1)
+        flat, patches = self._picture.reshape(len(self._picture), -1), self._patches
         sums = np.zeros((len(flat) + 1, self.hole.size), np.float32)
         add_votes(
-            flat, self._width, self._patches, run.matches, votes, window, self._usable, self._adaptation, sums
+            flat, self._width, patches, self._matches, votes, window, self._usable, self._adaptation, sums
         )
         sums = sums.reshape(-1, *self.hole.shape)[:, *self._box]
-        np.divide(sums[:-1], sums[-1], out=run.picture[:, *self._box], where=self.hole[self._box])
+        np.divide(sums[:-1], sums[-1], out=self._picture[:, *self._box], where=self.hole[self._box])
