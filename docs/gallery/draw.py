@@ -34,6 +34,7 @@ PROBLEMS = {
     "cube.npy": "a cube",
     "paper.png": "the paper's experiment",
 }
+REMOVAL = "portrait.png"
 
 
 def truths() -> dict[str, Array]:
@@ -65,6 +66,7 @@ def damage(folder: Path) -> None:
     files["specks.png"][hit] = 255 * random.integers(2, size=(hit.sum(), 1))
     files["pan.npy"][:, 70:120, 30:90] = 255
     files["cube.npy"][:, random.random((SIDE, 16)) < 0.3] = np.nan
+    files[REMOVAL] = iio.imread(SAMPLES / "astronaut.png")
     for name, samples in files.items():
         if name.endswith(".npy"):
             np.save(folder / name, samples)
@@ -97,7 +99,7 @@ def shown(samples: Array) -> Image.Image:
 def draw(folder: Path, pictures: Path) -> None:
     damage(folder)
     run_commands(folder)
-    pairs = {name: [*map(shown, before_and_after(folder, name))] for name in PROBLEMS}
+    pairs = {name: [*map(shown, before_and_after(folder, name))] for name in (*PROBLEMS, REMOVAL)}
     for name, pair in pairs.items():
         sheet = draw_sheet([list(zip(("before", "after"), pair, strict=True))])
         sheet.save(pictures / f"{Path(name).stem}.webp", lossless=True)

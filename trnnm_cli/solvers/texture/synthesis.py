@@ -17,6 +17,7 @@ from trnnm_cli.solvers.smooth import smooth_fill
 from trnnm_cli.solvers.texture.patchmatch import add_votes, improve_matches
 
 _FEWEST_SOURCES = 32
+_AMPLE_SOURCES = 500  # fewer force whole objects into the hole, which only a very deep one is worth
 _PIXELS_PER_SOURCE = 20  # of the hole, at most; fewer known patches would repeat too plainly
 _COARSEST_DEPTH = 6  # pixels; a patch then reaches from the border to the middle of the hole
 _ROUGHNESS_WEIGHT, _ROUGHNESS_BLUR = 2.3, 2.0
@@ -59,7 +60,8 @@ def _pyramid(colours: Array, hole: Mask, known: Mask, usable: Mask) -> list["_Le
         picture, shares = _halved(picture * shares[2]), _halved(shares)
         picture /= np.maximum(shares[2], 1e-6)
         hole, known = shares[0] > 0.25, shares[1] >= 0.75
-        if _sources(known).sum() < _FEWEST_SOURCES or not hole.any():
+        needed = _FEWEST_SOURCES if levels[0].depth.max() > 2 * _COARSEST_DEPTH else _AMPLE_SOURCES
+        if _sources(known).sum() < needed or not hole.any():
             break
         levels.insert(0, _Level(picture, hole, known, shares[2] > 0, 2 ** len(levels)))
     return levels
