@@ -125,7 +125,7 @@ def test_only_marked_holes_in_photos_get_texture_by_default(tmp_path, name, opti
         "array.npy": lambda: np.save(path, picture),
         "deep.tif": lambda: tifffile.imwrite(path, picture * np.uint16(257)),
         "map.tif": lambda: tifffile.imwrite(path, picture, extratags=place),
-        "labels.png": lambda: iio.imwrite(path, np.uint8(np.indices((96, 96)).sum(0) // 50)),
+        "labels.png": lambda: iio.imwrite(path, np.uint8(np.indices((96, 96)).sum(0) // 50 * 40)),
     }.get(name, lambda: iio.imwrite(path, picture))()
     report = inpaint_file(path, **{"mask": BOX, "effort": "fast", "estimate": False} | options).report
     assert report["filled"] and report["textured"] == report["filled"] * expected
