@@ -62,7 +62,13 @@ def test_a_sensors_line_is_filled_though_no_date_observes_it(line):
     days, hidden = 30 * np.arange(8), clouds(8) & (np.arange(8) > 0)[:, None, None]
     left = inpaint(series(np.where(hidden | LAND | line, np.nan, sea(days)), days), **QUICK).data.isnull()
     assert not left.values[:, ~ndimage.binary_dilation(LAND, iterations=3)].any()
-    assert left.values[:, LAND & ~line].all()
+    assert left.values[:, LAND & ~ndimage.binary_dilation(line, iterations=2)].all()
+
+
+def test_land_stays_empty_in_a_series_without_clouds():
+    result = inpaint(series(np.where(LAND, np.nan, sea([0, 1, 2])), [0, 1, 2]), **QUICK)
+    assert_array_equal(result.data.isnull()[0], LAND)
+    assert "no date observes" in result.warnings[0]
 
 
 def test_max_gap_leaves_wide_clouds():

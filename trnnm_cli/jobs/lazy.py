@@ -23,7 +23,7 @@ from trnnm_cli.jobs.array_masks import ArrayMasks, MaskArray
 from trnnm_cli.jobs.arrays import Result, array_part, assembled
 from trnnm_cli.media.in_memory import ArrayAdapter, aligned_mask, axes_of, labelled_errors, sample_format_of
 from trnnm_cli.pipeline.chunks import Part, Task
-from trnnm_cli.pipeline.run import Process, chunks_of
+from trnnm_cli.pipeline.process import Process, chunks_of
 from trnnm_cli.pipeline.survey import Survey, survey
 from trnnm_cli.restore.methods import MethodOptions
 from trnnm_cli.restore.stripe_options import StripeOptions

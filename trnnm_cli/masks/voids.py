@@ -1,5 +1,6 @@
 """Finds the holes that are left alone: those too wide to fill, and a scene's empty border."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Self
@@ -8,14 +9,14 @@ import numpy as np
 
 from trnnm_cli.core.blocks import Area, Block
 from trnnm_cli.core.frames import Mask
-from trnnm_cli.core.morphology import any_channel, covered_by_squares, dilated, surrounds
+from trnnm_cli.core.morphology import any_channel, covered_by_squares, dilated, sliding, surrounds
 
 WIDEST_GAP = 64
 """Pixels. The widest dead line that is looked for, and the default of --max-gap where it has one."""
 BORDER_DEPTH = 16
 """Pixels. An empty area that reaches no further in from the edge is a gap, not a border."""
-_LINE_WIDTHS, _SHORTEST_LINE = (3, 8, 24), 12  # pixels
-_SLENDER = 8  # the least ratio of a line's length to its width
+_LINE_SIZES = (2, 25), (8, 49), (24, 97)  # in pixels: the greatest width, and the length that it takes
+_STRAIGHT = 0.8  # the share of that length along which an edge must show, since clouds may hide some
 _STUBBY = 3
 """How much further than from its sides a rim may reach from its hole. A right-angled tip has 2."""
 
@@ -57,29 +58,44 @@ def outside_the_scene(never_observed: Mask, no_data: Iterable[Mask]) -> Mask:
 
 
 def _straight_lines(holes: Mask) -> Mask:
+    """Marks the holes between two straight edges that follow an axis or one of the commonest directions."""
     from scipy import ndimage
 
+    # Ridges show the lines, whose direction the sides of wide areas would outvote.
+    ridges = ndimage.gaussian_laplace(holes.astype(np.float32), 1.5)
+    down, across = (ndimage.gaussian_filter(ridges, 1.5, order) for order in ((1, 0), (0, 1)))
+    degrees = np.rint(np.degrees(np.arctan2(-across, down))).astype(int) % 180
+    votes = np.bincount(degrees.ravel(), np.square(down**2 + across**2).ravel(), 180)
+    peaks = np.flatnonzero(votes == ndimage.maximum_filter1d(votes, 9, mode="wrap"))
     lines = np.zeros_like(holes)
-    for width in _LINE_WIDTHS:
-        thin = holes & ~covered_by_squares(holes, width + 1, overhang=True)
-        length = max(_SHORTEST_LINE, _SLENDER * width)
-        # Rows and columns come first, since they may cross each other.
-        for size in (1, length + 1), (length + 1, 1):
-            lines |= ndimage.maximum_filter(ndimage.minimum_filter(thin, size, mode="constant"), size)
-        labels, count = ndimage.label(thin & ~lines, np.ones((3, 3)))
-        y, x = np.nonzero(labels)
-        own = labels[y, x]
-        area = np.bincount(own, minlength=count + 1).clip(1)
-        y, x = (values - (np.bincount(own, values, count + 1) / area)[own] for values in (y, x))
-        yy, xx, yx = (np.bincount(own, values, count + 1) / area for values in (y * y, x * x, y * x))
-        # The sides of the rectangle that has the same second moments. A straight line fills it.
-        long, short = (
-            np.sqrt(12 * ((yy + xx) / 2 + sign * np.hypot((yy - xx) / 2, yx)).clip(0) + 1) for sign in (1, -1)
+    for angle in {0, 90, *peaks[np.argsort(-votes[peaks])[:2]].tolist()}:
+        is_steep = 45 < angle < 135
+        own, found = (holes.T, lines.T) if is_steep else (holes, lines)
+        # A shear makes the lines level, and loses no pixel.
+        rows, columns = np.indices(own.shape, sparse=True)
+        shifts = np.rint(columns * math.tan(math.radians(90 - angle if is_steep else angle))).astype(int)
+        places = rows - shifts + shifts.max(), columns
+        level = np.ones((len(own) + np.ptp(shifts), own.shape[1]), bool)
+        level[places] = own
+        found |= own & _level_lines(level)[places]
+    return lines
+
+
+def _level_lines(holes: Mask) -> Mask:
+    from scipy import ndimage
+
+    sides = []
+    for step in 1, -1:
+        edge = holes[::step] & ~np.pad(holes[::step], ((1, 0), (0, 0)), constant_values=True)[:-1]
+        sides.append(dilated(edge, 1, (0,)))  # The edge of a slanted line jumps by a pixel.
+    lines = np.zeros_like(holes)
+    for width, length in _LINE_SIZES:
+        shares = (ndimage.uniform_filter1d(side, length, 1, np.float32, "constant") for side in sides)
+        top, bottom = (
+            sliding(np.logical_or, np.pad(share > _STRAIGHT, ((width - 1, 0), (0, 0))), width, 0)
+            for share in shares
         )
-        is_line = (long >= np.maximum(_SHORTEST_LINE, _SLENDER * short)) & (
-            area >= long * (0.8 * short - 0.7)
-        )
-        lines |= is_line[labels]
+        lines |= dilated(top & bottom[::-1], length // 2, (1,))
     return lines
 
 

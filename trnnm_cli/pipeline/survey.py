@@ -68,7 +68,7 @@ class Survey:
     least: float = 0
     """The least known sample, if that is negative."""
     is_series: bool = False
-    """The input has a time axis, and its no-data differs between dates."""
+    """The input has a time axis, and has dates or no-data that differs between frames."""
     stripes: list[Any] | None = None
     """What to destripe in blocks. The destriper studies whole frames by itself."""
 
@@ -116,8 +116,8 @@ def marked_frames(part: Part, task: Task, context: Context | None = None) -> Ite
         first=part.first,
         has_times=task.times is not None,
         is_video=task.is_stream,
+        frames_per_run=task.frames_per_run,
     )
-    context = replace(context, frames_per_run=task.frames_per_run)
     return GapFinder(task.mask, task.sample_format, part.masks, context).mark(part.frames())
 
 
@@ -168,7 +168,8 @@ class _NoData:
 def _contexts(task: Task, parts: list[_NoData]) -> list[Context]:
     """Returns for each part what all of them show about the input's no-data."""
     context = Context(declares_gaps=any(part.is_anywhere for part in parts))
-    if any(part.differs for part in parts):  # That makes the input a series.
+    # In a clip without dates, a hole that stays in one place is a logo or a fault rather than land.
+    if any(part.differs for part in parts) or (context.declares_gaps and task.times is not None):
         return [
             replace(context, outside_scene=_outside_scene([one for one in parts if one.block == part.block]))
             for part in parts

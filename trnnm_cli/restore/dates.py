@@ -25,6 +25,8 @@ class Timeline:
     def shows_dates(self, head: list[MaskedFrame], options: MethodOptions) -> bool:
         """Tells from its first frames whether the shot is to be filled as a series."""
         has_times = self._days is not None
+        if len(head) == 1 or len(head[0][0]) > 1:  # It is a picture, or has subsampled colour.
+            return False
         if options.classes or options.row.completes_tensors or not (has_times or options.row.borrows):
             return False
         return are_dates(next(windows(head, len(head), uniform=False)).planes[0], has_times=has_times)

@@ -151,23 +151,17 @@ class Restorer:
         head = list(itertools.islice(clip, 2))
         first, is_clip = head[0][0], len(head) > 1
         tilings = [self.options.tiling(*plane.shape[:2], is_clip=is_clip) for plane in first]
-        length = max(
-            min(tilings[0].frames, _WINDOW_BYTES // sum(plane.nbytes for plane in first)), 2 * OVERLAP
-        )
-        self._timeline = None
-        if is_clip and timeline and len(first) == 1:
-            head += itertools.islice(clip, length - 2)
-            if timeline.shows_dates(head, self.options):
-                self._timeline, length = (
-                    timeline,
-                    int(np.clip(WINDOW_SAMPLES // first[0].size, 3 * OVERLAP, MOST_DATES)),
-                )
+        fitting = _WINDOW_BYTES // sum(plane.nbytes for plane in first)
+        length = max(min(tilings[0].frames, fitting), 2 * OVERLAP)
+        head += itertools.islice(clip, length - 2)
+        self._timeline = timeline if timeline and timeline.shows_dates(head, self.options) else None
+        if self._timeline:
+            length = int(np.clip(WINDOW_SAMPLES // first[0].size, 3 * OVERLAP, MOST_DATES))
         cut = windows(itertools.chain(drained(head), clip), length, uniform=tilings[0].margin is None)
         filler = HoleFiller(self._pool)
         texturer = Texturer(self.options, self._sample_format, block, filler, self._pool, self._check_running)
-        refill = (
-            partial(map, attrgetter("frame")) if self._timeline else filler.refill
-        )  # Dates have no motion.
+        # Dates have no motion to follow.
+        refill = partial(map, attrgetter("frame")) if self._timeline else filler.refill
         for buffered, filled in alongside(self._restore_windows(cut, tilings), refill):
             gaps = given.popleft()
             frame, textured = texturer.textured(buffered, gaps, is_clip) if self._textures else (filled, ())
