@@ -77,6 +77,7 @@ class GapFinder:
         """`given` has a reader for each mask that is a file or an array, or that was searched for already."""
         self._options, self._sample_format = options.resolved(destripes=True), sample_format
         self._given, self._context = given or {}, context or Context()
+        self._boxes: dict[tuple[MaskSpec, int, int], Mask] = {}
         self._lister = SiteLister(sample_format, self._context.block)
         for spec in options.specs:
             if spec.kind == "alpha" and not sample_format.alpha:
@@ -170,8 +171,10 @@ class GapFinder:
         if spec.kind == "columns":
             return Finding(_listed_lines(spec, width)[None, columns, None])
         if spec.kind == "box":
-            down, across = _box(spec, height, width)
-            return Finding(down[rows, None, None] & across[columns, None])
+            if (spec, height, width) not in self._boxes:  # All frames share one array.
+                down, across = _box(spec, height, width)
+                self._boxes[spec, height, width] = down[rows, None, None] & across[columns, None]
+            return Finding(self._boxes[spec, height, width])
         if spec.kind == "value":
             tolerance = self._options.tolerance or 0
             holes = samples.pixels_of_value(_unmasked(frame), spec.values(), self._sample_format, tolerance)

@@ -103,19 +103,20 @@ def buffered_frames(
 ) -> Iterator[BufferedFrame]:
     """Yields a window's frames one by one. With `copy`, they do not keep the window's arrays alive."""
 
-    def own(mask: Mask) -> Mask:
-        return np.broadcast_to(distinct(mask).copy(), mask.shape) if copy else mask
+    def own(masks: Mask, index: int) -> Mask:
+        mask, differs = masks[index], masks.strides[0]  # Frames can share a mask that is the same in all.
+        return np.broadcast_to(distinct(mask).copy(), mask.shape) if copy and differs else mask
 
     for index in range(len(planes[0].samples)):
         frame = tuple(plane.samples[index].copy() if copy else plane.samples[index] for plane in planes)
         gaps = Gaps(
-            tuple(own(plane.missing[index]) for plane in planes),
-            tuple(own(plane.excluded[index]) for plane in planes),
+            tuple(own(plane.missing, index) for plane in planes),
+            tuple(own(plane.excluded, index) for plane in planes),
         )
         buffered = BufferedFrame(
             frame,
             gaps,
-            own(holes[index]) if holes is not None and holes[index].any() else None,
+            own(holes, index) if holes is not None and holes[index].any() else None,
             sample_format,
         )
         buffered.errors = None if planes[0].errors is None else planes[0].errors[index].copy()
@@ -132,6 +133,9 @@ def find_holes(missing: Mask) -> Mask | None:
 
     Returns a (frames, height, width) mask, or None if there are none.
     """
+    if len(distinct(missing)) < len(missing):  # All frames have the same gaps.
+        shared = find_holes(missing[:1])
+        return None if shared is None else np.broadcast_to(shared, missing.shape[:3])
     if not contains_square(
         np.broadcast_to(distinct(missing).any((0, 3)), missing.shape[1:3]), _LASTING_WIDTH
     ):
