@@ -40,9 +40,7 @@ def restored(samples, missing, method="trnnm", progress=lambda share: None, **op
     """The solver starts from each channel's known mean in place of the missing samples."""
     means = np.ma.array(samples, mask=np.broadcast_to(missing, samples.shape)).mean(axis=(0, 1, 2))
     start = np.where(missing, means.filled(0), samples).astype(samples.dtype)
-    return tensors.fill(
-        start, missing, MethodOptions(method, **options).resolved(), progress, keep_start=True
-    )
+    return tensors.fill(start, missing, MethodOptions(method, **options).resolved(), progress, start="given")
 
 
 def rows(height, lost):

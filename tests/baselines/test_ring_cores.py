@@ -51,7 +51,7 @@ def test_the_authors_start_owes_nothing_to_the_first_fill(method):
     def solved(fill, init):
         options = MethodOptions(method, init=init)
         return tensors.fill(
-            np.where(missing, fill, crop()), missing, options, lambda _: None, keep_start=True
+            np.where(missing, fill, crop()), missing, options, lambda _: None, start="given"
         ).data
 
     assert rse(solved(50, "smooth"), solved(90, "smooth")) > 0

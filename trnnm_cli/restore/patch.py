@@ -34,27 +34,6 @@ BALANCED = Schedule(
     group_size=24, radius=6, rounds=9, noise=(1.0, 0.075), cg_iterations=7, light_rounds=4, colour_rounds=2
 )
 THIN = Schedule(group_size=26, radius=5, rounds=5, noise=(0.4, 0.08), cg_iterations=4, light_rounds=2)
-FINE = Schedule(group_size=16, radius=8, rounds=6, noise=(0.9, 0.18), cg_iterations=7, window_sigma=2.2)
-BROAD = Schedule(
-    group_size=32,
-    radius=4,
-    rounds=6,
-    noise=(0.6, 0.07),
-    cg_iterations=7,
-    window_sigma=5.0,
-    colour_rounds=2,
-    light_rounds=2,
-)
-RING = Schedule(
-    group_size=64,
-    radius=20,
-    rounds=6,
-    noise=(0.4, 0.13),
-    cg_iterations=4,
-    unfolding="pixels",
-    colour_rounds=0,
-    light_rounds=2,
-)
 CLIP_FAST = Schedule(
     group_size=18,
     radius=3,
@@ -79,25 +58,35 @@ CLIP_BALANCED = replace(
 # A line or two that every frame lacks settles in fewer rounds, since its patches are nearly whole.
 LINE_FAST = replace(CLIP_FAST, group_size=20, rounds=2, noise=(0.4, 0.1), cg_iterations=7, start_iterations=6)
 LINE_BALANCED = replace(LINE_FAST, group_size=22, radius=4, rounds=6, noise=(0.8, 0.07), light_rounds=3)
-CLIP_LOOSE = replace(CLIP_BALANCED, group_size=26, frames=3, rounds=6, noise=(0.4, 0.06))
-CLIP_CLOSE = replace(
-    CLIP_BALANCED, group_size=20, rounds=12, noise=(1.0, 0.07), window_sigma=5.5, frame_stride=1
-)
-CLIP_LONG = replace(
-    CLIP_BALANCED, group_size=36, frames=9, rounds=10, noise=(1.0, 0.1), window_sigma=6.0, frame_stride=3
-)
 # These are the candidates of `best`. The first of each list is used alone if no hold-out is possible.
 FOR_STILLS = ("patch", "patch-ring", "patch-fine", "patch-broad", "gradients", "smooth-slack", "smooth-taut")
 FOR_CLIPS = ("patch-5-frames", "patch-3-frames", "patch-9-frames", "smooth")
 _TENSIONS = {"smooth": TENSION, "smooth-slack": 0.0, "smooth-taut": 3.0}
 _SCHEDULES = {
     "patch": BALANCED,
-    "patch-ring": RING,
-    "patch-fine": FINE,
-    "patch-broad": BROAD,
-    "patch-3-frames": CLIP_LOOSE,
-    "patch-5-frames": CLIP_CLOSE,
-    "patch-9-frames": CLIP_LONG,
+    "patch-ring": Schedule(
+        group_size=64,
+        radius=20,
+        rounds=6,
+        noise=(0.4, 0.13),
+        cg_iterations=4,
+        unfolding="pixels",
+        colour_rounds=0,
+        light_rounds=2,
+    ),
+    "patch-fine": Schedule(
+        group_size=16, radius=8, rounds=6, noise=(0.9, 0.18), cg_iterations=7, window_sigma=2.2
+    ),
+    "patch-broad": replace(
+        BALANCED, group_size=32, radius=4, rounds=6, noise=(0.6, 0.07), window_sigma=5.0, light_rounds=2
+    ),
+    "patch-3-frames": replace(CLIP_BALANCED, group_size=26, frames=3, rounds=6, noise=(0.4, 0.06)),
+    "patch-5-frames": replace(
+        CLIP_BALANCED, group_size=20, rounds=12, noise=(1.0, 0.07), window_sigma=5.5, frame_stride=1
+    ),
+    "patch-9-frames": replace(
+        CLIP_BALANCED, group_size=36, frames=9, rounds=10, noise=(1.0, 0.1), window_sigma=6.0, frame_stride=3
+    ),
 }
 _STARTS = {"patch-ring": "patch", "tr-logdet": "gradients"}  # the others start from the smooth fill
 _ADMM_ITERATIONS = 12
@@ -268,7 +257,7 @@ def _fit(errors: dict[str, Array]) -> dict[str, float]:
     return dict(zip(errors, (weights / weights.sum()).tolist(), strict=True))
 
 
-class _Candidates:
+class _Candidates(dict[str, Array]):
     """Computes each candidate's fill of one tile on demand, and keeps it.
 
     A `trial` runs half the rounds, which is enough to rank them.
@@ -277,12 +266,9 @@ class _Candidates:
     def __init__(self, samples: Array, unknown: Mask, progress: Progress, *, trial: bool) -> None:
         self._samples, self._unknown, self._progress = samples, unknown, progress
         self._round_divisor = 2 if trial else 1
-        self._results: dict[str, Array] = {}
 
-    def __getitem__(self, name: str) -> Array:
-        if name not in self._results:
-            self._results[name] = self._run(name)
-        return self._results[name]
+    def __missing__(self, name: str) -> Array:
+        return self.setdefault(name, self._run(name))
 
     def _run(self, name: str) -> Array:
         if name in _TENSIONS:
@@ -292,12 +278,9 @@ class _Candidates:
             return fill_by_gradients(start, self._unknown, ROUNDS // self._round_divisor)
         if name == "tr-logdet":
             options = MethodOptions(name, max_iter=_ADMM_ITERATIONS // self._round_divisor)
-            solution = tensors.fill(start, self._unknown, options, self._progress, keep_start=True)
+            solution = tensors.fill(start, self._unknown, options, self._progress, start="given")
             return solution.data.astype(np.float32)
         schedule = _SCHEDULES[name]
-        schedule = replace(
-            schedule,
-            rounds=schedule.rounds // self._round_divisor,
-            light_rounds=schedule.light_rounds // self._round_divisor,
-        )
+        rounds, light = (count // self._round_divisor for count in (schedule.rounds, schedule.light_rounds))
+        schedule = replace(schedule, rounds=rounds, light_rounds=light)
         return refine(start, self._unknown, schedule, self._progress)

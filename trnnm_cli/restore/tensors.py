@@ -29,18 +29,18 @@ _OFF_LEVEL, _FEW_SAMPLES = 0.5, 16
 
 Settings = dict[str, Any]
 """Holds the tensor's shape and the value of every option of the method, under the report's keys."""
+Start = Literal["smooth", "given", "mean"]
+"""Says whether the gaps start from the smooth fill, from what they hold, or from the known samples' mean."""
 
 
 def fill(
-    samples: Array, unknown: Mask, options: MethodOptions, progress: Progress, *, keep_start: bool = False
+    samples: Array, unknown: Mask, options: MethodOptions, progress: Progress, *, start: Start = "smooth"
 ) -> Solution:
-    """Completes a tile from its smooth fill or, with `keep_start`, from what its unknown samples hold."""
+    """Completes a tile of (frames, height, width, channels) samples."""
     reshaping = _reshaping(options, samples.shape)
     settings = tile_settings(options, samples.shape)
     missing = np.broadcast_to(unknown, samples.shape)
-    return _solve(
-        samples, missing, reshaping, options, settings, "given" if keep_start else "smooth", progress
-    )
+    return _solve(samples, missing, reshaping, options, settings, start, progress)
 
 
 def tile_settings(options: MethodOptions, shape: Shape) -> Settings:
@@ -133,7 +133,7 @@ def _solve(
     reshaping: Reshaping,
     options: MethodOptions,
     settings: Settings,
-    start: Literal["smooth", "given", "mean"],
+    start: Start,
     progress: Progress,
 ) -> Solution:
     """Runs the solver in units of the data's standard deviation, and returns float64 in the data's units."""
@@ -158,12 +158,10 @@ def _solve(
     guess: Guess = "zero" if arguments.pop("init", None) == "zero" else "mean" if start == "mean" else "fill"
     tensor = reshaping.to_tensor(first * ~missing if guess == "zero" else first)
     stops = arguments.pop("tol"), arguments.pop("max_iter")
-    problem = Problem(tensor, reshaping.to_tensor(missing), *stops, _rising(progress), guess)
     with ThreadPoolExecutor(threads := options.threads or 1) as pool:
-        is_shared = threads > 1 and tensor.size >= _WORTH_THREADS
-        solution: Solution = _solver(options).solve(
-            replace(problem, map=pool.map if is_shared else map), **arguments
-        )
+        mapping = pool.map if threads > 1 and tensor.size >= _WORTH_THREADS else map
+        problem = Problem(tensor, reshaping.to_tensor(missing), *stops, progress, guess, mapping)
+        solution: Solution = _solver(options).solve(problem, **arguments)
 
     model = reshaping.to_samples(solution.data).astype(np.float64)
     data = np.where(missing, model * unit + offsets, samples)
@@ -189,18 +187,6 @@ def _means_and_spread(samples: Array, missing: Mask) -> tuple[Array, float]:
             means[channel] = known.mean() * peak
             norm = math.hypot(norm, peak * math.sqrt(known.var() * known.size / np.count_nonzero(~missing)))
     return means, norm
-
-
-def _rising(progress: Progress) -> Progress:
-    """Wraps `progress` so that it never goes back, although residuals may rise for a while."""
-    best = 0.0
-
-    def report(share: float) -> None:
-        nonlocal best
-        best = max(best, share)
-        progress(best)
-
-    return report
 
 
 def _is_off_level(differences: Array) -> bool:

@@ -27,9 +27,8 @@ class Solution:
     iterations: int | None = None
     converged: bool | None = None
     found_rank: int | None = None
-    weights: dict[str, float] = field(
-        default_factory=dict
-    )  # of each candidate fill, if the result is a blend
+    weights: dict[str, float] = field(default_factory=dict)
+    """Holds the weight of each candidate fill, if the result is a blend."""
     warnings: tuple[str, ...] = ()
     misfit: float = 0.0
     """Is the root mean square error of a fitted model on the known samples, before they were put back."""
@@ -41,7 +40,7 @@ class Solution:
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
 
-@dataclass(frozen=True)
+@dataclass
 class Problem:
     """Describes a tensor to complete. The methods expect its known entries to have a spread of about 1."""
 
@@ -54,15 +53,17 @@ class Problem:
     guess: Guess = "fill"
     map: Callable[..., Iterable[Array]] = map
     """Runs a function over the independent unfoldings. It may use threads, and keeps their order."""
+    _progress_so_far: float = field(default=0.0, init=False)
 
     def has_converged(self, iteration: int, residual: float) -> bool:
         """Reports progress, and tells whether `residual` is within the tolerance."""
         if not math.isfinite(residual):
             raise FloatingPointError(f"the solver broke down at iteration {iteration}")
         done = residual <= self.tol
-        # Residuals fall from about 1, roughly geometrically.
+        # Residuals fall from about 1, roughly geometrically. Progress stands still while they rise.
         descent = math.log(residual, self.tol) if 0 < self.tol < residual < 1 else 0.0
-        self.progress(1.0 if done else max(iteration / self.max_iter, descent**2))
+        self._progress_so_far = max(self._progress_so_far, iteration / self.max_iter, descent**2)
+        self.progress(1.0 if done else self._progress_so_far)
         return done
 
     def is_near_optimum(

@@ -28,15 +28,15 @@ def conjugate_gradients(
         penalty(x, gradient := np.empty_like(x))
     preconditioner(gradient, step)
     direction = step.copy()
-    size = first_size = _dot(gradient.ravel(), step.ravel())
+    size = first_size = float(np.vdot(gradient, step))
     for _ in range(iterations):
         penalty(direction, change)
-        curvature = _dot(direction.ravel(), change.ravel())
+        curvature = float(np.vdot(direction, change))
         if not (curvature > 0 and size > _NEGLIGIBLE * first_size):
             return
         _advance(x.ravel(), direction.ravel(), gradient.ravel(), change.ravel(), np.float32(size / curvature))
         preconditioner(gradient, step)
-        size, previous = _dot(gradient.ravel(), step.ravel()), size
+        size, previous = float(np.vdot(gradient, step)), size
         _next_direction(direction.ravel(), step.ravel(), np.float32(size / previous))
 
 
@@ -47,10 +47,6 @@ def scaling(factors: Array) -> Operator:
         np.multiply(x, factors, out=out)
 
     return scale
-
-
-def _dot(a: Array, b: Array) -> float:
-    return float(np.dot(a, b))
 
 
 @kernel

@@ -6,7 +6,7 @@ Samples are float32 (bands, frames, height, width), and the mask of missing ones
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage
+import scipy  # It loads its subpackages on first use, and `fft` is slow to load and seldom needed.
 
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.smooth import fill_channel
@@ -16,16 +16,7 @@ _RIDGES = np.geomspace(1e-2, 1e-7, 20)  # of each band's variance, in each round
 _STEPS = 8, 24  # of conjugate gradients: in each round of the fit, and for all pixels after it
 _AMPLE = 40  # known bands, with which a pixel needs no neighbours for a start
 _NEIGHBOURHOOD = 1.0  # pixels
-_RINGS = (
-    0.015,
-    0.03,
-    0.06,
-    0.12,
-    0.25,
-    0.45,
-    0.7,
-    0.95,
-)  # bounds of the rings of frequency, as shares of Nyquist's
+_RINGS = (0.015, 0.03, 0.06, 0.12, 0.25, 0.45, 0.7, 0.95)  # their bounds, as shares of Nyquist's frequency
 _SECTORS = (0.05, np.pi / 4, np.pi / 2 - 0.05)  # radians; the narrow ones hold a line sensor's stripes
 _PRIOR = 12  # the weight of the wider group in each covariance, in coefficients per band
 _LAG = 3  # pixels over which differences are taken; over fewer, noise hides what the bands share
@@ -61,7 +52,7 @@ def fill_from_bands(samples: Array, missing: Mask) -> Array:
     # Bands that are lost together have correlated errors, so at first their fills get little weight.
     _fill_residuals(samples, missing, np.diag(errors))
     # A pixel with few known bands needs its neighbours, so the regression is repeated on the local detail.
-    around = ndimage.gaussian_filter(samples, _NEIGHBOURHOOD, axes=(2, 3))
+    around = scipy.ndimage.gaussian_filter(samples, _NEIGHBOURHOOD, axes=(2, 3))
     samples -= around
     error_covariance = _regress(samples, missing)
     samples += around
@@ -157,20 +148,16 @@ class Frequencies:
                 yield span, (count * own + prior * wider) / (count + prior)
 
     def transform(self, samples: Array) -> Array:
-        from scipy import fft  # slow to import, and seldom needed
-
-        spectrum: Array = fft.dctn(samples, axes=(2, 3), norm="ortho")
+        spectrum: Array = scipy.fft.dctn(samples, axes=(2, 3), norm="ortho")
         return spectrum.reshape(len(samples), -1).take(self._order, 1)
 
     def weigh(self, samples: Array, precisions: list[tuple[slice, Array]]) -> Array:
         """Returns the samples with each sector's coefficients multiplied by that sector's matrix."""
-        from scipy import fft
-
         spectrum = self.transform(samples)
         for span, precision in precisions:
             spectrum[:, span] = precision @ spectrum[:, span]
         spectrum = spectrum.take(self._unsorted, 1).reshape(samples.shape)
-        weighed: Array = fft.idctn(spectrum, axes=(2, 3), norm="ortho", overwrite_x=True)
+        weighed: Array = scipy.fft.idctn(spectrum, axes=(2, 3), norm="ortho", overwrite_x=True)
         return weighed
 
 

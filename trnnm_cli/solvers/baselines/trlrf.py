@@ -11,15 +11,7 @@ high a rank shed what it does not need.
 import numpy as np
 
 from trnnm_cli.solvers.baselines import ring_cores
-from trnnm_cli.solvers.baselines.ring_cores import (
-    FULL_SCALE,
-    contractions,
-    fitted_cores,
-    full,
-    gram,
-    random_cores,
-    solve_core,
-)
+from trnnm_cli.solvers.baselines.ring_cores import FULL_SCALE, contractions, full, gram, solve_core
 from trnnm_cli.solvers.completion import Problem, Solution, relative, squared_norm
 from trnnm_cli.solvers.ring.trnnm_accelerated import threshold_unfolding
 
@@ -36,11 +28,11 @@ defaults = ring_cores.defaults
 def solve(problem: Problem, rank: int) -> Solution:
     X = model = T = problem.start / FULL_SCALE
     if problem.guess == "zero":  # in the authors' program, the first round sees only noise
-        X, cores = np.random.default_rng(1).random(T.shape), random_cores(T.shape, rank, 1.0)
+        X, cores = np.random.default_rng(1).random(T.shape), ring_cores.random_cores(T.shape, rank, 1.0)
         M = [np.zeros((3, *G.shape)) for G in cores]
         Y = [np.stack([np.sign(G)] * 3) for G in cores]
     else:
-        cores = fitted_cores(T, rank)
+        cores = ring_cores.fitted_cores(T, rank)
         M = [np.stack([G] * 3) for G in cores]
         Y = [np.zeros((3, *G.shape)) for G in cores]
     lam, mu = LAMBDA, FIRST_MU

@@ -1,9 +1,11 @@
 """Lets compiled kernels treat an 8×8 block of float32 as one value in vector registers.
 
 Numba does not vectorise loops as short as a patch's row. These operations hand LLVM a vector of 64
-lanes instead, which it maps onto whatever the processor has. They can be called only inside kernels.
+lanes instead, which it maps onto whatever the processor has. Blocks take +, − and *, lane by lane.
+All this works only inside kernels.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from trnnm_cli.core.frames import Array
 
@@ -20,7 +22,6 @@ LANES = SIDE * SIDE
 
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 _ROW, _VECTOR = ir.VectorType(_FLOAT, SIDE), ir.VectorType(_FLOAT, LANES)
-_FUSE = ("contract",)
 
 
 class BlockType(types.Type):  # type: ignore[misc]
@@ -121,26 +122,20 @@ def full(_: Any, value: Any) -> Any:
     return _BLOCK(types.float32), generate
 
 
-@_operation
-def subtract(_: Any, a: Any, b: Any) -> Any:
-    """Computes a − b, lane by lane."""
-    return _BLOCK(_BLOCK, _BLOCK), lambda context, builder, _, arguments: builder.fsub(*arguments)
-
-
-@_operation
-def multiply(_: Any, a: Any, b: Any) -> Any:
-    """Computes a·b, lane by lane."""
-    return _BLOCK(_BLOCK, _BLOCK), lambda context, builder, _, arguments: builder.fmul(*arguments)
-
-
-@_operation
-def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """Computes a·b + c, lane by lane."""
+def _define(function: Callable[..., Any], instruction: str, *flags: str) -> None:
+    """Makes an operator between two blocks compile to an LLVM instruction."""
+    type_callable(function)(lambda _: lambda a, b: _BLOCK if a == b == _BLOCK else None)
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return builder.fadd(builder.fmul(*arguments[:2], flags=_FUSE), arguments[2], flags=_FUSE)
+        return getattr(builder, instruction)(*arguments, flags=flags)
 
-    return _BLOCK(_BLOCK, _BLOCK, _BLOCK), generate
+    lower_builtin(function, BlockType, BlockType)(generate)
+
+
+_define(operator.add, "fadd", "contract")  # A sum may fuse with a product, but keeps its order.
+_define(operator.iadd, "fadd", "contract")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
 
 
 @_operation

@@ -48,9 +48,7 @@ class _JointPenalty:
         self._error_cov = self._axes.T @ error_cov @ self._axes
         self._sectors: list[tuple[slice, Array]] = []
         self._grouped: list[tuple[slice, Penalty, Array]] = []
-        self._mean_precision = np.zeros_like(
-            error_cov
-        )  # of the Gaussian, between the components of one pixel
+        self._mean_precision = np.zeros_like(error_cov)  # the Gaussian's, between one pixel's components
         leading, spatial = np.s_[:_GROUPED, :_GROUPED], np.s_[:_SPATIAL, :_SPATIAL]
         for span, covariance in frequencies.covariances(self._values[:_SPATIAL]):
             covariance = with_ridge(covariance + self._error_cov[spatial])

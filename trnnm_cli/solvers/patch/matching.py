@@ -4,17 +4,7 @@ import numpy as np
 
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.compiled import kernel
-from trnnm_cli.solvers.patch.block import (
-    SIDE,
-    full,
-    gather,
-    multiply_add,
-    new_buffer,
-    put,
-    subtract,
-    take,
-    total,
-)
+from trnnm_cli.solvers.patch.block import SIDE, full, gather, new_buffer, put, take, total
 
 BORDER = 4
 """Patches keep this far from the edge, so that the windows around them stay inside."""
@@ -46,26 +36,12 @@ def find_groups(
     `samples` is (channels, frames, height, width), and `corners` holds the references. Patches are
     compared on the 8×8 blocks at the flat offsets `blocks` from their corners.
     """
-    _, frame_count, height, width = samples.shape
     offsets = np.mgrid[-radius : radius + 1, -radius : radius + 1].reshape(2, -1).T
     # Nearest first: they win ties, and they make most later candidates quick to dismiss.
     offsets = offsets[np.argsort((offsets**2).sum(1), kind="stable")]
     groups = np.empty((len(corners), group_size), np.intp)
-    shape = (frame_count, height, width)
-    distances = np.empty(group_size, np.float32)
-    per_frame = group_size // frames
-    _match(
-        samples.ravel(),
-        shape,
-        corners,
-        blocks,
-        offsets,
-        frames,
-        per_frame,
-        new_buffer(len(blocks)),
-        distances,
-        groups,
-    )
+    scratch = new_buffer(len(blocks)), np.empty(group_size, np.float32)
+    _match(samples.ravel(), samples.shape[1:], corners, blocks, offsets, frames, scratch, groups)
     return groups
 
 
@@ -77,13 +53,12 @@ def _match(
     blocks: Array,
     offsets: Array,
     frames: int,
-    per_frame: int,
-    reference: Array,
-    distances: Array,
+    scratch: tuple[Array, Array],
     groups: Array,
 ) -> None:
     frame_count, height, width = shape
-    area = height * width
+    reference, distances = scratch
+    area, per_frame = height * width, groups.shape[1] // frames
     for g in range(len(corners)):
         corner, group = corners[g], groups[g]
         for b in range(len(blocks)):
@@ -108,8 +83,8 @@ def _match(
                 candidate = centre + down * width + right
                 squares = full(0)
                 for b in range(len(blocks)):
-                    difference = subtract(gather(x, candidate + blocks[b], width), take(reference, b))
-                    squares = multiply_add(difference, difference, squares)
+                    difference = gather(x, candidate + blocks[b], width) - take(reference, b)
+                    squares += difference * difference
                 distance, place = total(squares), end - 1
                 if distance < distances[place]:
                     while place > begin and distances[place - 1] > distance:

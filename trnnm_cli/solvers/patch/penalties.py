@@ -13,20 +13,7 @@ import numpy as np
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.compiled import kernel
 from trnnm_cli.solvers.conjugate_gradients import Penalty
-from trnnm_cli.solvers.patch.block import (
-    LANES,
-    SIDE,
-    full,
-    gather,
-    multiply,
-    multiply_add,
-    new_buffer,
-    put,
-    scatter,
-    subtract,
-    take,
-    total,
-)
+from trnnm_cli.solvers.patch.block import LANES, SIDE, full, gather, new_buffer, put, scatter, take, total
 
 _LEAST_NOISE = 2e-5  # of a group's variance, so that float32 can still invert its covariance
 
@@ -45,9 +32,9 @@ def gather_centred(x: Array, width: int, group: Array, offset: int, patches: Arr
     for i in range(len(group)):
         patch = gather(x, group[i] + offset, width)
         put(patches, i, patch)
-        mean = multiply_add(patch, full(1 / len(group)), mean)
+        mean += patch * full(1 / len(group))
     for i in range(len(group)):
-        put(patches, i, subtract(take(patches, i), mean))
+        put(patches, i, take(patches, i) - mean)
 
 
 @kernel
@@ -55,10 +42,10 @@ def roughness(x: Array, width: int, group: Array) -> float:
     """Returns the mean square of half the Laplacian, over every fourth patch of the group."""
     squares, count = full(0), 0
     for i in range(0, len(group), 4):
-        laplacian = multiply(gather(x, group[i], width), full(4))
+        laplacian = gather(x, group[i], width) * full(4)
         for step in (-1, 1, -width, width):
-            laplacian = subtract(laplacian, gather(x, group[i] + step, width))
-        squares = multiply_add(laplacian, laplacian, squares)
+            laplacian = laplacian - gather(x, group[i] + step, width)
+        squares += laplacian * laplacian
         count += 4 * LANES
     return float(total(squares) / count)
 
@@ -77,9 +64,9 @@ def invert(matrix: Array, size: int, ridge: float, column: Array) -> np.float32:
     for k in range(size):  # Gauss-Jordan; a definite matrix needs no pivoting
         for i in range(size):
             column[i], matrix[i * LANES + k] = matrix[i * LANES + k], i == k
-        pivot_row = multiply(take(matrix, k), full(1 / column[k]))
+        pivot_row = take(matrix, k) * full(1 / column[k])
         for i in range(size):
-            put(matrix, i, multiply_add(full(-column[i]), pivot_row, take(matrix, i)))
+            put(matrix, i, take(matrix, i) + full(-column[i]) * pivot_row)
         put(matrix, k, pivot_row)
     return np.float32(np.sqrt(variance))
 
@@ -102,10 +89,8 @@ def member_penalty(
     window[:] = np.sqrt(np.einsum("c,ay,bx->cabyx", emphasis, halves, halves)).ravel()
 
     count, group_size = groups.shape
-    weights, diagonal = (
-        np.empty((count, group_size, group_size), np.float32),
-        np.zeros(missing.size, np.float32),
-    )
+    weights = np.empty((count, group_size, group_size), np.float32)
+    diagonal = np.zeros(missing.size, np.float32)
     # Channels count as one frame. So do frames with the same gaps, whose fills are alike for lack of data.
     frame_size = samples.size if missing.ndim > 3 or (missing == missing[0]).all() else missing[0].size
     patches = new_buffer(group_size)
@@ -137,14 +122,14 @@ def _weigh_members(
         for b in range(parts):
             gather_centred(x, width, group, blocks[b], patches)
             for i in range(group_size):
-                put(windowed, i * parts + b, multiply(take(patches, i), take(window, b)))
+                put(windowed, i * parts + b, take(patches, i) * take(window, b))
         for i in range(0, group_size, 2):  # two rows at a time halve the loads
             for j in range(i + 2):
                 upper, lower = full(0), full(0)
                 for b in range(parts):
                     other = take(windowed, j * parts + b)
-                    upper = multiply_add(take(windowed, i * parts + b), other, upper)
-                    lower = multiply_add(take(windowed, (i + 1) * parts + b), other, lower)
+                    upper += take(windowed, i * parts + b) * other
+                    lower += take(windowed, (i + 1) * parts + b) * other
                 matrix[i * LANES + j] = matrix[j * LANES + i] = total(upper)
                 matrix[(i + 1) * LANES + j] = matrix[j * LANES + i + 1] = total(lower)
         # In a steady shot σ must be below the change between frames, or it would blur their detail.
@@ -158,7 +143,7 @@ def _weigh_members(
         # Projecting the mean patch out of W here saves subtracting it in every product.
         sums = full(0)
         for i in range(group_size):
-            sums = multiply_add(take(matrix, i), full(1), sums)
+            sums += take(matrix, i)
         put(column, 0, sums)
         share = np.float32(1) / total(sums)
         for i in range(group_size):
@@ -177,8 +162,8 @@ def _apply_members(x: Array, width: int, groups: Array, weights: Array, patches:
             upper, lower = full(0), full(0)
             for j in range(group_size):
                 patch = take(patches, j)
-                upper = multiply_add(full(weights[g, i, j]), patch, upper)
-                lower = multiply_add(full(weights[g, i + 1, j]), patch, lower)
+                upper += full(weights[g, i, j]) * patch
+                lower += full(weights[g, i + 1, j]) * patch
             scatter(out, groups[g, i], width, upper)
             scatter(out, groups[g, i + 1], width, lower)
 
@@ -211,11 +196,11 @@ def _weigh_pixels(
         for pixel in range(LANES):
             row = full(0)
             for i in range(group_size):
-                row = multiply_add(full(patches[i * LANES + pixel]), take(patches, i), row)
-            put(matrix, pixel, multiply(row, full(1 / group_size)))
+                row += full(patches[i * LANES + pixel]) * take(patches, i)
+            put(matrix, pixel, row * full(1 / group_size))
         scale = invert(matrix, LANES, noise * noise * (floor + roughness(x, width, group)), column)
         for pixel in range(LANES):
-            put(matrix, pixel, multiply(take(matrix, pixel), full(scale)))
+            put(matrix, pixel, take(matrix, pixel) * full(scale))
             column[pixel] = matrix[pixel * LANES + pixel]
         for i in range(group_size):
             scatter(diagonal, group[i], width, take(column, 0))
@@ -230,7 +215,7 @@ def _apply_pixels(x: Array, width: int, groups: Array, weights: Array, patches: 
             first, second = full(0), full(0)
             for pixel in range(LANES):
                 row = take(matrix, pixel)
-                first = multiply_add(full(patches[i * LANES + pixel]), row, first)
-                second = multiply_add(full(patches[(i + 1) * LANES + pixel]), row, second)
+                first += full(patches[i * LANES + pixel]) * row
+                second += full(patches[(i + 1) * LANES + pixel]) * row
             scatter(out, group[i], width, first)
             scatter(out, group[i + 1], width, second)

@@ -53,16 +53,13 @@ def _refine(start: Array, missing: Mask, schedule: Schedule, progress: Progress)
         np.ascontiguousarray(np.pad(np.moveaxis(array, -1, 0), padding, "symmetric"))
         for array in (start, missing)
     )
-    if (unknown == unknown[0]).all():
-        for done, _ in enumerate(_solve_components(samples, unknown[0], schedule), 1):
-            progress(done / schedule.rounds)
-    else:
-        damaged = [bands for bands in related_bands(samples, unknown) if unknown[bands].any()]
-        for index, bands in enumerate(damaged):
-            part = samples[bands]
-            for done, _ in enumerate(_solve_related(part, unknown[bands], schedule), 1):
-                progress((index + min(done / schedule.rounds, 1)) / len(damaged))
-            samples[bands] = part
+    related = [slice(None)] if (unknown == unknown[0]).all() else related_bands(samples, unknown)
+    damaged = [bands for bands in related if unknown[bands].any()]
+    for index, bands in enumerate(damaged):
+        part = samples[bands]
+        for done, _ in enumerate(_solve_related(part, unknown[bands], schedule), 1):
+            progress((index + min(done / schedule.rounds, 1)) / len(damaged))
+        samples[bands] = part
     inner = (
         slice(before, size - after) for (before, after), size in zip(padding, samples.shape, strict=True)
     )

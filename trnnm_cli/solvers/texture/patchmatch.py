@@ -8,7 +8,7 @@ import numpy as np
 
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.compiled import kernel
-from trnnm_cli.solvers.patch.block import full, gather, multiply, scatter, subtract, take, total
+from trnnm_cli.solvers.patch.block import full, gather, scatter, take, total
 
 _RADIUS = 64  # pixels within which random candidates are drawn
 _NEIGHBOURS = 4
@@ -39,7 +39,7 @@ def improve_matches(
         index = step if step < count else 2 * count - 1 - step
         patch, best, least = patches[index], matches[index], np.inf
         weight = gather(weights, patch, width)
-        weight = multiply(weight, full(np.float32(1) / total(weight)))
+        weight = weight * full(np.float32(1) / total(weight))
         for trial in range(-1 - _NEIGHBOURS, _DRAWS):
             if trial < -_NEIGHBOURS:
                 candidate = best
@@ -59,9 +59,9 @@ def improve_matches(
             penalty, cost = 1 + np.sqrt(rows**2 + columns**2) / reach, 1e-12
             for channel in range(len(picture)):
                 plane = picture[channel]
-                difference = subtract(gather(plane, patch, width), gather(plane, candidate, width))
-                weighted = multiply(weight, difference)
-                cost += total(multiply(weighted, difference)) - adaptation[channel] * total(weighted) ** 2
+                difference = gather(plane, patch, width) - gather(plane, candidate, width)
+                weighted = weight * difference
+                cost += total(weighted * difference) - adaptation[channel] * total(weighted) ** 2
                 if cost * penalty >= least:
                     break
             if cost * penalty < least:
@@ -87,10 +87,10 @@ def add_votes(
     """
     for index in range(len(patches)):
         patch = patches[index]
-        weight, counted = multiply(take(window, 0), full(votes[index])), gather(usable, patch, width)
+        weight, counted = take(window, 0) * full(votes[index]), gather(usable, patch, width)
         scatter(sums[len(picture)], patch, width, weight)
         for channel in range(len(picture)):
             source = gather(picture[channel], matches[index], width)
-            excess = total(multiply(counted, subtract(source, gather(picture[channel], patch, width))))
-            source = subtract(source, full(adaptation[channel] * excess / total(counted)))
-            scatter(sums[channel], patch, width, multiply(weight, source))
+            excess = total(counted * (source - gather(picture[channel], patch, width)))
+            source = source - full(adaptation[channel] * excess / total(counted))
+            scatter(sums[channel], patch, width, weight * source)
