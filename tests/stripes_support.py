@@ -5,7 +5,6 @@ from scipy import ndimage
 from support import photo
 
 from trnnm_cli.core.frames import Gaps, SampleFormat
-from trnnm_cli.masks.options import MaskOptions
 from trnnm_cli.restore.destriper import Destriper
 
 
@@ -34,9 +33,7 @@ def marked(plane, missing=None, **more):
 
 
 def destriper(lines="auto", sensitivity=None, threads=1, **sample_format):
-    return Destriper(
-        lines, MaskOptions(sensitivity=sensitivity), SampleFormat(**sample_format), threads, False
-    )
+    return Destriper(lines, SampleFormat(**sample_format), sensitivity, threads=threads)
 
 
 def evened(frames, missing=None, **options):

@@ -122,11 +122,11 @@ def marked_frames(part: Part, task: Task, context: Context | None = None) -> Ite
 
 
 def destriper_for(task: Task, threads: int | None = 1, *, classes: bool = False) -> "Destriper | None":
-    if task.stripes.destripe_lines is None:
+    if (lines := task.stripes.destripe_lines) is None:
         return None
     from trnnm_cli.restore.destriper import Destriper  # which takes a fifth of the start-up
 
-    return Destriper(task.stripes.destripe_lines, task.mask, task.sample_format, threads, classes)
+    return Destriper(lines, task.sample_format, task.mask.sensitivity, task.mask.simulated, threads, classes)
 
 
 def _may_have_no_data(task: Task) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby, islice
 from typing import Any
@@ -11,7 +11,6 @@ import numpy as np
 
 from trnnm_cli.core.blocks import Area, Block
 from trnnm_cli.core.frames import Array, Frame, Gaps, SampleFormat
-from trnnm_cli.masks.options import MaskOptions
 from trnnm_cli.restore.scaling import clip_and_cast
 from trnnm_cli.restore.stripe_model import Stripes, Strips, clipped, find_stripes, joined, strips_of
 from trnnm_cli.restore.stripe_options import Lines
@@ -26,14 +25,18 @@ _WINDOW_FRAMES, _WINDOW_SAMPLES = 32, 100_000_000  # Larger frames get shorter w
 _SCENE = "what --destripe removed looks like the scene's own lines; check it, and keep them with --protect"
 
 
+@dataclass
 class Destriper:
     """Evens out one input. Once `even_out` has run out, `details` and `warnings` say what was done."""
 
-    def __init__(
-        self, lines: Lines, mask: MaskOptions, sample_format: SampleFormat, threads: int | None, classes: bool
-    ) -> None:
-        self._lines, self._mask, self._format = lines, mask, sample_format
-        self._threads, self._classes = threads, classes
+    lines: Lines
+    sample_format: SampleFormat
+    sensitivity: str | None = None
+    simulated: bool = False  # What a simulated mask marks still holds the scene, and is evened out too.
+    threads: int | None = 1
+    classes: bool = False
+
+    def __post_init__(self) -> None:
         self._corrected, self._total_change, self._largest_change, self._heavy_change = 0, 0.0, 0.0, 0.0
         self._kinds: dict[str, bool] = {}  # whether each is doubtful
 
@@ -49,10 +52,10 @@ class Destriper:
 
     @property
     def warnings(self) -> list[str]:
-        if self._classes:
+        if self.classes:
             return ["this looks like a class map, so it was not destriped; if it is none, give --no-classes"]
         if not self._corrected:
-            remedy = "; --destripe-lines with rows, columns or an angle forces it" * (self._lines == "auto")
+            remedy = "; --destripe-lines with rows, columns or an angle forces it" * (self.lines == "auto")
             return [f"found no stripes, so nothing was evened out{remedy}"]
         is_scene = self._heavy_change > self._total_change / 2 or all(self._kinds.values())
         return [_SCENE] * is_scene
@@ -68,18 +71,17 @@ class Destriper:
         """Returns a plane as one frame of floats, with NaN for what is neither used nor corrected."""
         plane = frame[index]
         samples = np.array(plane, np.result_type(plane.dtype, np.float32))
-        # What a simulated mask marks still holds the scene, and is evened out with the rest.
-        unknown = gaps.excluded[index] | (gaps.missing[index] & (not self._mask.simulated))
+        unknown = gaps.excluded[index] | (gaps.missing[index] & (not self.simulated))
         samples[~np.isfinite(samples) | unknown | (plane.dtype.kind == "b")] = np.nan
-        return samples[None, ..., :-1] if index == 0 and self._format.alpha else samples[None]
+        return samples[None, ..., :-1] if index == 0 and self.sample_format.alpha else samples[None]
 
     def _study(
         self, strips: Strips, index: int, old: list[Stripes], *, may_vary: bool = False
     ) -> list[Stripes]:
         """Finds the stripes of a plane. A given direction forces only the first, so colours stay."""
-        forced = self._lines != "auto" and index == 0
+        forced = self.lines != "auto" and index == 0
         with single_threaded_blas:
-            found = find_stripes(strips, self._lines, self._mask.sensitivity, old, forced=forced)
+            found = find_stripes(strips, self.lines, self.sensitivity, old, forced=forced)
         if may_vary and found is not old and not all(isinstance(one.model, Pattern) for one in found):
             alone = self._study({lines: frames[:1] for lines, frames in strips.items()}, index, [])
             if alone and all(one.is_dense for one in alone):
@@ -88,12 +90,12 @@ class Destriper:
 
     def even_out(self, marked: Iterable[Item], surveyed: list[Stripes] | None = None) -> Iterator[Frame]:
         """Yields corrected copies of whole frames, or of blocks of an input whose stripes are `surveyed`."""
-        with ThreadPoolExecutor(self._threads) as pool:
+        with ThreadPoolExecutor(self.threads) as pool:
             for shapes, clip in groupby(marked, lambda item: [plane.shape for plane in item[0]]):
                 length = np.clip(_WINDOW_SAMPLES // sum(map(np.prod, shapes)), 3, _WINDOW_FRAMES)
                 found = [surveyed or [] for _ in shapes]
                 while window := list(islice(clip, length)):
-                    for index in range(len(shapes)) if surveyed is None and not self._classes else ():
+                    for index in range(len(shapes)) if surveyed is None and not self.classes else ():
                         spaced = (self._usable(*one[:2], index) for one in window[:: -(-len(window) // 16)])
                         strips = strips_of(np.vstack(list(spaced)))
                         found[index] = self._study(strips, index, found[index], may_vary=len(window) > 1)
@@ -116,9 +118,9 @@ class Destriper:
             if gaps.protected:
                 moved &= ~gaps.protected[index][..., : moved.shape[2]]
             values = after[0] if (before < 0).any() else np.maximum(after[0], 0)  # Counts stay counts.
-            planes[index] = planes[index].copy()
+            planes[index], stored = planes[index].copy(), self.sample_format
             planes[index][..., : moved.shape[2]][moved] = clip_and_cast(
-                values[moved], planes[index].dtype, self._format.value_range, self._format.nodata
+                values[moved], planes[index].dtype, stored.value_range, stored.nodata
             )
         return tuple(planes)
 
