@@ -30,7 +30,7 @@ def test_the_help_fits_a_narrow_terminal_and_its_options_are_in_the_manual(comma
     for width in (200, 70, 36):
         monkeypatch.setenv("COLUMNS", str(width))
         pages[width] = command(name, "--help").out
-        options, _ = pages[width].split("Examples")
+        options = pages[width].split("Most used")[1]
         assert max(map(len, options.splitlines())) <= width
     assert len({"".join(page.split()) for page in pages.values()}) == 1
     flags = set(re.findall(r"--[a-z-]+", pages[36]))

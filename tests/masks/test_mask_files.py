@@ -138,7 +138,7 @@ def test_a_soft_edge_is_cut_halfway(white):
 def test_faint_marks_beside_paint_stay_known_with_a_warning(marks):
     result = marked(PICTURE, "mask", drawing=drawing(marks))
     assert not result.pixels[9, :45].any()
-    assert "taken for known" in result.warnings[0]
+    assert "were not filled" in result.warnings[0]
 
 
 @pytest.mark.parametrize("invert", [False, True])
@@ -152,7 +152,7 @@ def test_a_masks_own_nodata_is_never_missing(nodata, dtype, invert):
 def test_a_mask_of_nothing_but_its_nodata_marks_that_with_a_warning():
     result = marked(PICTURE, "mask", drawing=drawing(levels(255, 0), nodata=255))
     assert np.array_equal(result.pixels, HOLES)
-    assert "own nodata" in result.warnings[0]
+    assert "its no-data pixels" in result.warnings[0]
 
 
 def read_with_warnings(levels):

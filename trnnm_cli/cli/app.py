@@ -21,12 +21,10 @@ PLAIN_WORDS = {
 
 app = typer.Typer(
     cls=Group,
-    help="Repair missing stripes and pixels in images and videos, without training.",
+    help="Repair stripes, gaps and scratches in pictures and videos, without training.",
     epilog=(
-        "Start with: trnnm inpaint FILE\nEach command has its own --help, with examples.\n\n"
-        "The paper: Yu, Li, Zhao and Zhou,\n"
-        '"Tensor-Ring Nuclear Norm Minimization and\nApplication for Visual Data Completion",\n'
-        "ICASSP 2019, https://arxiv.org/abs/1903.08888"
+        "Start with: trnnm inpaint FILE\nEach command has its own --help, with examples.\n"
+        "The paper: Yu, Li, Zhao and Zhou, https://arxiv.org/abs/1903.08888"
     ),
     no_args_is_help=True,
     context_settings={"help_option_names": ["-h", "--help"]},

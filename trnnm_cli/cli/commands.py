@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from trnnm_cli.cli.options import as_typer, with_options
-from trnnm_cli.core.options import FILES, MASK, METHOD, SIMULATED, TENSOR, Option, listed, share, take
+from trnnm_cli.core.options import COMMON, FILES, SIMULATED, TENSOR, Option, listed, share, take
 from trnnm_cli.errors import UsageError
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.destinations import beside
@@ -81,14 +81,14 @@ def mask(
     input: Input,
     output: Annotated[
         str | None,
-        as_typer(Option(FILES, "PATH", "The mask, or - for stdout.", "NAME.mask.EXT"), "--output", "-o"),
+        as_typer(Option(COMMON, "PATH", "The mask, or - for stdout.", "NAME.mask.EXT"), "--output", "-o"),
     ] = None,
     damaged: Annotated[
         str | None, as_typer(Option(FILES, "PATH", "Also write the input with its missing samples blanked."))
     ] = None,
     preview: Annotated[
         str | None,
-        as_typer(Option(FILES, "PATH", "A .html page for seeing and editing the mask, or a .png.")),
+        as_typer(Option(COMMON, "PATH", "A .html page for seeing and editing the mask, or a .png.")),
     ] = None,
     quiet: Quiet = False,
     **given: Any,
@@ -126,13 +126,13 @@ _REAL_MASKS = (
     "within",
     "frames",
 )
-_STUDY_FOLDER = Option(FILES, "FOLDER", "Holds the results, and resumes from them.", "NAME.study")
-_SIMULATION = Option(MASK, "MASK", "The damage to simulate: stripes or pixels.", "stripes")
+_STUDY_FOLDER = Option(COMMON, "FOLDER", "Holds the results, and resumes from them.", "NAME.study")
+_SIMULATION = Option(COMMON, "MASK", "The damage to simulate: stripes or pixels.", "stripes")
 _RATES = Option(
     SIMULATED, "LIST", "Shares of the lines or pixels, as 0.3 or 30%.", ",".join(map(str, DEFAULT_RATES))
 )
 _REPEATS = Option(SIMULATED, "N", "Masks for each rate, from --seed upward.", str(DEFAULT_REPEATS))
-_METHODS = Option(METHOD, "LIST", "The methods to compare.", ", ".join(METHODS))
+_METHODS = Option(COMMON, "LIST", "The methods to compare.", ", ".join(METHODS))
 _AS_PUBLISHED = Option(TENSOR, None, "Use the authors' starts and weights, and also score each whole model.")
 _STEP_LENGTHS = Option(TENSOR, "LIST", "Step lengths, such as 1,2,4 or 1-4.", "1 to half the tensor's order")
 
@@ -215,11 +215,11 @@ def _run_study(input: Path, folder: Path, design: Design, resources: Resources, 
 
 EXAMPLES: dict[Callable[..., None], tuple[str, ...]] = {
     inpaint: (
-        "trnnm inpaint scan.tif",
-        "trnnm inpaint photo.png --mask stripes --d 4 --preview look.png",
-        "trnnm inpaint clip.mp4 --mask rows:120-123 -o fixed.mkv",
-        "trnnm inpaint shots/ --mask masks/ -o out/ --jobs 2 --skip-existing",
-        "cat a.png | trnnm inpaint - -o - > b.png",
+        "trnnm inpaint scan.tif --preview look.html     # find and repair damage",
+        "trnnm inpaint dog.jpg --mask box:40,30,120,60  # remove an object",
+        "trnnm inpaint sst.nc --uncertainty error.nc    # fill clouds in a series",
+        "trnnm inpaint scans/ -o out/                   # repair a whole folder",
+        "trnnm inpaint photo.png --mask stripes --d 4   # repeat the paper",
     ),
     mask: (
         "trnnm mask scan.png -o mask.png --preview look.html",

@@ -121,12 +121,12 @@ def _show(command: Command | Group, context: Any, usage: str, first: dict[str, l
     console = Console(highlight=False, emoji=False)
     console.width = min(console.width or 80, MOST_WIDTH)
     console.print(Text.assemble(("Usage: ", "bold"), f"{context.command_path} {usage}\n\n{command.help}"))
+    console.print(f"\n{command.epilog}", soft_wrap=True)  # No wrapping, so that examples can be copied.
     for title, entries in sections.items():
         if entries:
             console.print(f"\n{title}", style="bold")
         for entry in entries:
             _show_entry(console, *entry)
-    console.print(f"\n{command.epilog}", soft_wrap=True)  # No wrapping, so that examples can be copied.
 
 
 def _show_entry(console: "Console", name: str, meaning: str) -> None:

@@ -59,7 +59,7 @@ def show_summary(terminal: Terminal, report: Report, job: Job) -> None:
             "measured": _measured(report),
             "estimate": _estimate(report) if report.settings["estimate"] and report.filled else None,
             "output": "lossy, so known samples have changed a little too" if report.lossy else None,
-            "errors": str(job.uncertainty.path) if job.uncertainty and job.uncertainty.format else None,
+            "error bars": str(job.uncertainty.path) if job.uncertainty and job.uncertainty.format else None,
             "preview": str(job.preview.path) if job.preview else None,
         },
     )
@@ -164,7 +164,7 @@ def show_means(terminal: Terminal, means: list["Mean"]) -> None:
         ),
     )
     if published:
-        terminal.say("As published: the authors' starts and weights. Model RSE puts no known sample back.")
+        terminal.say("As published: the authors' starts and weights. Model RSE also scores known samples.")
     if any(mean.unconverged for mean in means):
         terminal.say("* had not converged in some runs; --max-iter allows more iterations")
 

@@ -14,9 +14,10 @@ from typing import Any, Literal, Protocol, get_args, get_origin
 
 from trnnm_cli.errors import UsageError
 
-SECTIONS = FILES, MASK, SIMULATED, METHOD, TENSOR, VIDEO, WORK = (
+SECTIONS = COMMON, FILES, MASK, SIMULATED, METHOD, TENSOR, VIDEO, WORK = (
+    "Most used",
     "Files",
-    "What is missing",
+    "Adjusting the mask",
     "Simulated damage (--mask stripes or pixels)",
     "Method",
     "The paper's method, and those that it compares against",

@@ -72,7 +72,7 @@ def restore_lazily(given: Any, masks: ArrayMasks, letters: str | None, method: M
         array.chunks
     )
     if method.estimate:
-        warnings += ("a lazy array has no estimate; compute a part of it, and give that",)
+        warnings += ("a lazy array has no estimate; for one, pass a computed part of it",)
     data = given.copy(data=data) if hasattr(given, "dims") else data
     uncertainty = labelled_errors(errors, given) if method.uncertainty else None
     return Result(data, method.method, {}, warnings, uncertainty=uncertainty)

@@ -140,7 +140,7 @@ def _losses(traits: MaskTraits, format: str) -> Iterator[str]:
     elif traits.differs_by_channel and format not in KEEP_CHANNELS:
         yield f"the channels have different gaps, which a {format} mask merges; write .npy to keep them"
     if traits.excludes_data:
-        yield "a mask cannot mark what is left alone; given as --mask, it makes those samples known"
+        yield "the mask does not record what is left alone, so a run with it will use those samples"
 
 
 def _notes(written: Written, what: str) -> list[str]:

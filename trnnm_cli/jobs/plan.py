@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from trnnm_cli.core.options import FILES, WORK, Progress, option
+from trnnm_cli.core.options import COMMON, FILES, WORK, Progress, option
 from trnnm_cli.errors import InputError, OutputError, TrnnmError, UsageError
 from trnnm_cli.jobs import streams
 from trnnm_cli.jobs.destinations import (
@@ -51,25 +51,21 @@ class Request:
     inputs: list[Name]
     options: Options
     output: Name | None = option(
-        FILES, "PATH", "A file, a folder, or - for stdout.", absent="NAME.restored.EXT", short="-o", parse=str
+        COMMON, "PATH", "A file, folder, or - for stdout.", absent="NAME.restored.EXT", short="-o", parse=str
     )
     preview: Name | None = option(
-        FILES,
-        "PATH",
-        "A .html page for looking and for drawing a mask, one for a whole batch; "
-        "or before and after in a .png, for a batch in a folder.",
-        parse=str,
+        COMMON, "PATH", "Show before and after in a .png, or in a .html where you can draw a mask.", parse=str
     )
     uncertainty: Name | None = option(
         FILES,
         "PATH",
-        "Write each sample's standard error to a .npy, .tif, .nc or .fits; for a batch, in a folder.",
+        "Write each sample's standard error to a .npy, .tif, .nc or .fits. A batch takes a folder.",
         parse=str,
     )
     report: Name | None = option(
         FILES,
         "PATH",
-        "JSON report; .jsonl and - get a line per input.",
+        "Where the JSON report goes. A .jsonl file, or - for stdout, gets a line for each input.",
         absent="OUTPUT.report.json",
         parse=str,
     )
@@ -77,7 +73,7 @@ class Request:
     recursive: bool = option(
         WORK, None, "Go into subfolders, and mirror them under -o.", default=False, short="-r"
     )
-    skip_existing: bool = option(WORK, None, "Pass over inputs whose output is there.", default=False)
+    skip_existing: bool = option(WORK, None, "Skip inputs whose output exists.", default=False)
 
     @property
     def report_path(self) -> Path | None:

@@ -110,8 +110,8 @@ class _Reader:
             self._choose_threshold()
             if self._high or math.isnan(self._sample_format.nodata):
                 self.warnings.append(
-                    f"the mask {mask_file.name} marks nothing but with its own nodata value, "
-                    "so that was taken for missing"
+                    f"the mask {mask_file.name} has no marks apart from its no-data pixels, "
+                    "so those were filled"
                 )
         if mask_file.placement is not None:
             self.warnings.append(
@@ -188,7 +188,7 @@ class _Reader:
         if stand_alone:
             self.warnings.append(
                 f"the mask {self._file.name} has marks below {self._threshold:g}, half its greatest level, "
-                "which were taken for known; if they are missing too, give all marks one level"
+                "which were not filled; to fill them too, paint all marks equally bright"
             )
         return False
 

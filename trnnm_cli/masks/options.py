@@ -6,7 +6,7 @@ import sys
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from trnnm_cli.core.options import MASK, SIMULATED, check_values, flag, option, share, whole
+from trnnm_cli.core.options import COMMON, MASK, SIMULATED, check_values, flag, option, share, whole
 from trnnm_cli.errors import UsageError
 
 Kind = Literal[
@@ -20,8 +20,8 @@ WORDS: tuple[Kind, ...] = ("auto", "specks", "strokes", "stripes", "pixels", "no
 PREFIXES: tuple[Kind, ...] = ("auto", "value", "rows", "columns", "box")
 WITH_FRINGES = "auto:fringes"
 FORMS = {
-    "auto": "finds nodata, bad lines and blocks",
-    WITH_FRINGES: "also mends the colour that they bled",
+    "auto": "finds no-data, bad lines and blocks",
+    WITH_FRINGES: "also repairs the colour beside them",
     "specks": "finds hot pixels, cosmic rays and dust",
     "strokes": "finds creases, scratches and lettering",
     "rows:10-12,40": "names rows, counted from 0",
@@ -32,7 +32,7 @@ FORMS = {
     "alpha": "takes the transparent pixels",
     "stripes": "simulates lost lines",
     "pixels": "simulates lost pixels",
-    "FILE": "or a folder; bright is missing",
+    "FILE": "takes what is white in that picture",
 }
 USERS_OF: dict[str, tuple[Kind, ...]] = {
     "sensitivity": ("auto", "specks", "strokes"),
@@ -114,9 +114,11 @@ class MaskOptions:
     """Holds the options that say which samples are missing. None stands for the mask's own default."""
 
     mask: str = option(
-        MASK,
+        COMMON,
         "MASK",
-        "\n".join(f"[bold]{form:14}[/] {meaning}" for form, meaning in FORMS.items()) + "\n",
+        "What to fill:\n"
+        + "\n".join(f"[bold]{form:14}[/] {meaning}" for form, meaning in FORMS.items())
+        + "\n",
         default="auto",
         absent="auto",
         short="-m",
@@ -143,9 +145,9 @@ class MaskOptions:
     dilate: int = option(
         MASK, "PIXELS", "Grow the mask by this much on every side.", default=0, absent="0", requires=whole(0)
     )
-    invert_mask: bool = option(MASK, None, "Swap missing and known.", default=False)
+    invert_mask: bool = option(MASK, None, "Fill what the mask does not mark.", default=False)
     max_gap: int | None = option(
-        MASK, "PIXELS", "Leave wider gaps alone: neither filled nor used.", requires=whole(1)
+        MASK, "PIXELS", "Do not fill gaps that are wider than this.", requires=whole(1)
     )
     sensitivity: Sensitivity | None = option(
         MASK,
@@ -157,18 +159,18 @@ class MaskOptions:
     tolerance: float | None = option(
         MASK,
         "N",
-        "value: also matches within this of its value.",
+        "Let --mask value: match within N of its value.",
         absent="0",
         requires=(lambda tolerance: 0 <= tolerance < math.inf, "a number of 0 or more, such as 3"),
     )
     add_mask: tuple[str, ...] = option(
-        MASK, "MASK", "Fill this too. May be repeated.", default=(), repeats="all"
+        MASK, "MASK", "Also fill what this mask marks. May be repeated.", default=(), repeats="all"
     )
     protect: tuple[str, ...] = option(
-        MASK, "MASK", "Never change this, whatever else says. May be repeated.", default=(), repeats="all"
+        MASK, "MASK", "Never change what this mask marks. May be repeated.", default=(), repeats="all"
     )
     within: tuple[str, ...] = option(
-        MASK, "MASK", "Let the masks count only inside this. May be repeated.", default=(), repeats="all"
+        COMMON, "MASK", "Fill only inside this box or mask. May be repeated.", default=(), repeats="all"
     )
     frames: str | None = option(
         MASK,

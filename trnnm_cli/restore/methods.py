@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, Literal, Self
 
 from trnnm_cli.core.options import (
+    COMMON,
     METHOD,
     TENSOR,
     WORK,
@@ -124,7 +125,7 @@ class MethodOptions:
         choices=("auto", *METHODS),
         parse=str.lower,
     )
-    effort: Effort | None = option(METHOD, "LEVEL", "For patch: fast, balanced or best.", absent="balanced")
+    effort: Effort | None = option(COMMON, "LEVEL", "Choose fast, balanced or best.", absent="balanced")
     d: int | None = option(
         TENSOR,
         "N",
@@ -170,19 +171,19 @@ class MethodOptions:
     )
     init: Init | None = option(TENSOR, "START", "What the gaps start from: smooth or zero.", absent="smooth")
     rank: int | None = option(
-        TENSOR, "N", "A ring's rank; first rank for fbcp.", absent="by method", requires=whole(1)
+        TENSOR, "N", "A ring's rank, or where fbcp starts.", absent="by method", requires=whole(1)
     )
     classes: bool | None = option(
         METHOD,
         None,
-        "The samples are labels, so fill only with values that occur nearby.",
-        absent="if a colour table or a handful of values shows it",
+        "Treat the values as labels, as in a land-cover map, and fill with nearby ones.",
+        absent="for files with a colour table or few values",
     )
     texture: bool | None = option(
         METHOD,
         None,
-        "Copy texture and grain from elsewhere in the picture, or fill with the least expected error.",
-        absent="in wide holes that you mark in 8-bit photos and video",
+        "Copy texture and grain from elsewhere in the picture, or fill smoothly.",
+        absent="texture in wide holes that you mark in 8-bit photos and video",
     )
     estimate: bool = option(METHOD, None, "Skip the estimate of the error.", default=True)
     threads: int | None = option(

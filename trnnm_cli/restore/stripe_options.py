@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal, Self
 
-from trnnm_cli.core.options import METHOD, option
+from trnnm_cli.core.options import COMMON, METHOD, option
 from trnnm_cli.errors import UsageError
 
 Lines = Literal["auto", "rows", "columns", "both"] | float
@@ -24,7 +24,7 @@ def parse_lines(given: str | float, name: str = "--destripe-lines") -> Lines:
 @dataclass(frozen=True)
 class StripeOptions:
     destripe: bool = option(
-        METHOD, None, "First even out stripes and streaks. This changes known samples.", default=False
+        COMMON, None, "Even out lines that are too bright or dark. This changes known pixels.", default=False
     )
     destripe_lines: Lines | None = option(
         METHOD,

@@ -199,7 +199,7 @@ class VideoSource(Source):
 
     def _losses(self, lost: list[int], corrupt: list[int], container: InputContainer) -> Iterator[str]:
         if lost:
-            yield f"the recording has lost {_frames(lost)}; the neighbours stand in"
+            yield f"the recording has lost {_frames(lost)}; neighbouring frames take their place"
         if corrupt:
             yield (
                 f"the decoder found {_frames(corrupt)} corrupt and covered that up, which may show until "
