@@ -5,9 +5,7 @@ import numpy as np
 from trnnm_cli.core.frames import Array
 from trnnm_cli.solvers.stripes.differences import Differences, differences, ratio, standardised
 
-SHORTEST = 16
-"""Fewer lines than this, or shorter ones, are not destriped."""
-
+SHORTEST = 16  # Fewer lines than this, or shorter ones, are not destriped.
 _WIDE_RANGE = 50  # bright over dark; within less, an offset and a gain fit as well as logarithms
 _PARTS = 4
 _CHANCE = 4.0  # Chance does not reach so many standard errors.
