@@ -157,6 +157,8 @@ class Restorer:
         self._timeline = timeline if timeline and timeline.shows_dates(head, self.options) else None
         if self._timeline:
             length = int(np.clip(WINDOW_SAMPLES // first[0].size, 3 * OVERLAP, MOST_DATES))
+        if self._timeline and self.options.texture:
+            self.warnings["the frames are the dates of a series, so wide holes got no texture"] = None
         cut = windows(itertools.chain(drained(head), clip), length, uniform=tilings[0].margin is None)
         filler = HoleFiller(self._pool)
         texturer = Texturer(self.options, self._sample_format, block, filler, self._pool, self._check_running)
