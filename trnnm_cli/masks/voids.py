@@ -72,7 +72,7 @@ def _straight_lines(holes: Mask) -> Mask:
         is_steep = 45 < angle < 135
         own, found = (holes.T, lines.T) if is_steep else (holes, lines)
         # A shear makes the lines level, and loses no pixel.
-        rows, columns = np.indices(own.shape, sparse=True)
+        rows, columns = np.arange(len(own))[:, None], np.arange(own.shape[1])
         shifts = np.rint(columns * math.tan(math.radians(90 - angle if is_steep else angle))).astype(int)
         places = rows - shifts + shifts.max(), columns
         level = np.ones((len(own) + np.ptp(shifts), own.shape[1]), bool)
