@@ -62,7 +62,8 @@ class Axes:
         if len(letters) == sum(size > 1 for size in shape) < len(shape):
             rest = iter(letters)
             letters = "".join(next(rest) if size > 1 else "Z" for size in shape)
-        if len(letters) != len(shape) or not _are_valid(letters):
+        in_a_frame = "".join(sorted(re.sub("[TZ]", "", letters)))
+        if len(letters) != len(shape) or in_a_frame not in ("XY", "CXY"):
             raise UsageError(
                 f"--axes {letters} does not fit the shape {shape}; give one letter for each axis, "
                 "with one Y, one X, at most one C and any T and Z, such as TYX"
@@ -154,9 +155,8 @@ class Axes:
 
     def from_clip(self, clip: Array, shape: tuple[int, ...] | None = None) -> Array:
         """Reverses `to_clip`, for the whole array or for a part that had `shape`."""
-        return clip.reshape([(shape or self.shape)[axis] for axis in self.order]).transpose(
-            np.argsort(self.order)
-        )
+        sizes = [(shape or self.shape)[axis] for axis in self.order]
+        return clip.reshape(sizes).transpose(np.argsort(self.order))
 
     def batches(self, frames: int) -> Iterator[tuple[slice, ...]]:
         """Yields indices that select all frames in order, at most `frames` at a time."""
@@ -182,27 +182,23 @@ class Axes:
         return sorted(range(len(self.shape)), key=lambda axis: _ORDER.index(self.letters[axis]))
 
 
-def likelier_axes(array: Any, shape: tuple[int, ...]) -> str | None:
+def likelier_axes(array: Any, shape: tuple[int, ...]) -> tuple[str, ...]:
     """Returns a warning if an array that is read with channels last seems to have rows and columns last."""
     if len(shape) not in (3, 4) or shape[-1] <= _MOST_COLOURS:
-        return None
+        return ()
     first, second, last = shape[-3:]
     if first > _MOST_COLOURS and not second == last != first:
         if first >= min(second, last):
-            return None
+            return ()
         # Neighbouring bands are more alike than neighbouring pixels. Columns are not more alike than frames.
         middle = tuple(slice(max(size // 2 - 16, 0), size // 2 + 16) for size in shape)
         part = np.nan_to_num(np.asarray(array[middle], float))
         with np.errstate(all="ignore"):
             *across, along = (np.abs(np.diff(part, axis=axis)).mean() for axis in (-3, -2, -1))
         if along < min(across) / 2:
-            return None
+            return ()
     guesses = "TCYX" if len(shape) == 4 else "CYX" if first <= _MOST_COLOURS else "TYX or CYX"
     return (
         f"the shape {shape} was taken for {_USUAL[len(shape)]}, pictures with {last} channels; "
-        f"if the picture's axes come last, give --axes {guesses}"
+        f"if the picture's axes come last, give --axes {guesses}",
     )
-
-
-def _are_valid(letters: str) -> bool:
-    return sorted(re.sub("[TZ]", "", letters)) in (["X", "Y"], ["C", "X", "Y"])

@@ -1,7 +1,6 @@
 """Reads array files (.npy, FITS, NetCDF, HDF5) as frames, and writes repairs into a copy of the file."""
 
 import shutil
-from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
@@ -21,7 +20,7 @@ from trnnm_cli.errors import InputError, UsageError
 from trnnm_cli.media.conventions import Attributes, array_format, described
 from trnnm_cli.media.gdal import Grid
 from trnnm_cli.media.palettes import differs
-from trnnm_cli.media.raster import Raster, Scratch
+from trnnm_cli.media.raster import MappedArray, Raster, Scratch
 from trnnm_cli.media.source import ImageFile, Written, reading
 
 BATCH_BYTES = 1 << 25
@@ -35,12 +34,14 @@ class ArrayFile(ImageFile):
     axes: Axes
     is_scientific = True
     _alignment: Alignment | None = None
+    _layout: tuple[Any, ...]
+    """The arguments of `MappedArray`, if the array lies plainly in the file."""
     may_round = False
     """Whether the file's compression filter may be lossy, so that written samples must be read back."""
 
-    @abstractmethod
     def opened(self, path: Path, *, writable: bool = False) -> AbstractContextManager[Any]:
         """Opens the array in `path`, which is this file or a copy. A tuple of slices indexes it."""
+        return nullcontext(MappedArray(path, *self._layout))
 
     def copy_to(self, path: Path) -> None:
         shutil.copyfile(self.path, path)
@@ -77,9 +78,8 @@ class ArrayFile(ImageFile):
             return replace(given, dimensions=(*dimensions,))
         axes, is_settled = Axes.named(dimensions, shape)
         if not is_settled:
-            self.warnings = (
-                f"the axes of the shape {shape} were taken for {axes.letters}; --axes changes that",
-            )
+            guess = f"the axes of the shape {shape} were taken for {axes.letters}"
+            self.warnings = (f"{guess}; --axes changes that",)
         return axes
 
     def _given_axes(self, shape: tuple[int, ...]) -> Axes | None:
@@ -90,16 +90,14 @@ class ArrayFile(ImageFile):
 
     def _declare_array(self, axes: Axes, dtype: np.dtype[Any], attributes: Attributes | None = None) -> None:
         """Sets the file's size and sample format. The `attributes` go by the names that CF gives them."""
-        count, height, width, channels = axes.clip_shape
         self.axes, self.has_time_axis = axes, axes.has_time_axis
         self.times, self.frames_per_run = axes.times, axes.frames_per_run
         self.axis_roles, self.grid = axes.roles, self.grid or Grid.of_axes(axes)
-        plain = replace(array_format(dtype, channels), has_separate_bands="C" in axes.letters[:-1])
+        plain = replace(array_format(dtype, axes.clip_shape[3]), has_separate_bands="C" in axes.letters[:-1])
         sample_format = described(plain, dtype, attributes or {})
         self.has_mask_band = sample_format.needs_mask
-        self._declare(
-            (height, width, channels), "u1" if dtype.kind == "b" else dtype.name, sample_format, count
-        )
+        dtype_name = "u1" if dtype.kind == "b" else dtype.name
+        self._declare(axes.clip_shape[1:], dtype_name, sample_format, axes.clip_shape[0])
 
     def _batches(self) -> Iterator[tuple[slice, ...]]:
         frame_bytes = self.height * self.width * self.channels * self.dtype.itemsize
@@ -115,16 +113,12 @@ class ArrayFile(ImageFile):
         letters = {ours.letters[axis] for axis in found or ()}
         if found and letters >= {"Y", "X"}:
             kept = letters | {"Z", "T"} if letters & {"Z", "T"} else letters
-            shape = tuple(
-                size if own in kept else 1 for own, size in zip(ours.letters, ours.shape, strict=True)
-            )
+            sizes = (size if own in kept else 1 for own, size in zip(ours.letters, ours.shape, strict=True))
             self._alignment, self._own_rank = found, len(self.axes.shape)
-            self.axes, self.grid = Axes(ours.letters, shape), None
-            count, height, width, channels = self.axes.clip_shape
-            colour = array_format(self.dtype, channels).colour
-            self._declare(
-                (height, width, channels), self.dtype.name, replace(self.sample_format, colour=colour), count
-            )
+            self.axes, self.grid = Axes(ours.letters, tuple(sizes)), None
+            count, shape = self.axes.clip_shape[0], self.axes.clip_shape[1:]
+            colour = array_format(self.dtype, shape[2]).colour
+            self._declare(shape, self.dtype.name, replace(self.sample_format, colour=colour), count)
 
     def _read(self, array: Any, key: tuple[slice, ...]) -> Array:
         with reading(self.name):

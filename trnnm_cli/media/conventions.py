@@ -81,12 +81,9 @@ def described_as_decoded(
     sample_format = described(plain, dtype, attributes)
     if dtype.kind != "f" or sample_format.is_packed:
         return sample_format
-    if "dtype" not in encoding and any(
-        _numbers(attributes.get(key)).dtype.char in "bBhHiI" for key in _LIMIT_KEYS
-    ):
-        return replace(
-            sample_format, valid_range=None
-        )  # Arithmetic has dropped the packing that it refers to.
+    has_whole_limits = any(_numbers(attributes.get(key)).dtype.char in "bBhHiI" for key in _LIMIT_KEYS)
+    if has_whole_limits and "dtype" not in encoding:  # Arithmetic has dropped the packing that they refer to.
+        return replace(sample_format, valid_range=None)
 
     def unpacked(low: float, high: float) -> tuple[float, float]:
         slack = 0.25 * (stored.kind != "f")  # for the rounding of the unpacked samples

@@ -3,10 +3,11 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from itertools import chain
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 
@@ -25,13 +26,8 @@ _PLAUSIBLE_DPI = (0.01, 1e7)
 class Conversion:
     """Converts a source's frames to what a format can hold. Raises UsageError if that is impossible."""
 
-    def __init__(
-        self, source: Source, format: str, first: Frame | None = None, *, as_stream: bool = False
-    ) -> None:
-        """Plans the conversion. A source in memory has no header, so its `first` frame is inspected.
-
-        Video becomes 8-bit RGB. In a stream of pictures, only YUV does.
-        """
+    def __init__(self, source: Source, format: str, *, as_stream: bool = False) -> None:
+        """Plans the conversion. Video becomes 8-bit RGB. In a stream of pictures, only YUV does."""
         self._source, self.format, self._target = source, format, IMAGE_FORMATS[format]
         self._transforms: list[Callable[[Array], Array]] = []
         self._notes: list[str] = []
@@ -41,7 +37,7 @@ class Conversion:
         if isinstance(source, ImageFile):
             self._metadata, self._channels, self._dtype = source.metadata, source.channels, source.dtype
         elif not self._from_video:
-            (samples,) = first or next(source.frames())
+            (samples,) = source.first_frame
             self._metadata, self._channels, self._dtype = Metadata(), samples.shape[2], samples.dtype
         else:
             self._start_from_video()
@@ -55,7 +51,7 @@ class Conversion:
         if self._from_video and "durations" in self._target.metadata:
             # Reading the durations costs a pass over the video, so only formats that keep them ask.
             self._metadata = Metadata(durations=self._source.durations() or ())
-        return self._completed(write_new(self.format, self._content(), map(self._convert, frames), path))
+        return self._completed(self._write(self._content(), map(self._convert, frames), path))
 
     def write_each(self, frames: Iterable[Frame], folder: Path, stream: BinaryIO | None = None) -> Written:
         """Writes the frames as numbered files. With a `stream`, each is moved into it at once."""
@@ -63,7 +59,7 @@ class Conversion:
         content, written = replace(self._content(), is_clip=False, frame_count=1), Written()
         for index, frame in enumerate(frames):
             path = folder / f"{index:06}{self._target.extensions[0]}"
-            written = write_new(self.format, content, iter([self._convert(frame)]), path)
+            written = self._write(content, iter([self._convert(frame)]), path)
             if stream:
                 stream.write(path.read_bytes())
                 stream.flush()
@@ -71,6 +67,10 @@ class Conversion:
         if self._metadata.durations:
             self._notes.append("Separate pictures do not keep the frames' timing.")
         return self._completed(written)
+
+    def _write(self, content: Content, frames: Iterator[Array], path: Path) -> Written:
+        module = import_module(f"trnnm_cli.media.{self._target.module}")  # Only now is it needed.
+        return cast(Written, module.write(content, frames, path))
 
     def _content(self) -> Content:
         return Content(self._sample_format, self._metadata, self._source.is_clip, self._source.frame_count)
@@ -85,10 +85,10 @@ class Conversion:
         return samples
 
     def _change(
-        self, transform: Callable[[Array], Array], note: str | None, *, lossy: bool, **sample_format: Any
+        self, transform: Callable[[Array], Array], note: str, *, lossy: bool, **sample_format: Any
     ) -> None:
         self._transforms.append(transform)
-        self._notes += [note] if note else []
+        self._notes.append(note)
         self._lossy |= lossy
         self._sample_format = replace(self._sample_format, **sample_format)
 
@@ -97,12 +97,9 @@ class Conversion:
 
     def _start_from_video(self) -> None:
         sample_format = self._sample_format
-        self._lossy = (
-            sample_format.colour == "yuv" or sample_format.alpha or sample_format.value_range != (0, 255)
-        )
-        self._notes.append(
-            "The video's frames were converted to 8-bit RGB, without its other tracks and tags."
-        )
+        is_8_bit = sample_format.value_range == (0, 255)
+        self._lossy = sample_format.colour == "yuv" or sample_format.alpha or not is_8_bit
+        self._notes += ["The video's frames were converted to 8-bit RGB, without its other tracks and tags."]
         self._sample_format = SampleFormat("rgb", False, (0, 255))
         self._metadata, self._channels, self._dtype = Metadata(), 3, np.dtype(np.uint8)
 
@@ -123,9 +120,8 @@ class Conversion:
         if sample_format.colour != "bands" or "bands" in self._target.colours:
             return
         # An array does not say what its channels are, whereas a TIFF says that they are not alpha.
-        alpha = sample_format.alpha or (
-            channels in (2, 4) and self._source.format in (*ARRAY_FORMATS, "array")
-        )
+        is_array = self._source.format in (*ARRAY_FORMATS, "array")
+        alpha = sample_format.alpha or (is_array and channels in (2, 4))
         if channels - alpha not in (1, 3):
             raise self._refuse(f"the {channels} bands", _KEEP_MEASUREMENTS)
         if alpha and not sample_format.alpha:
@@ -142,9 +138,7 @@ class Conversion:
             return
         peak = int(span[1])
         if self._sample_format.premultiplied and self.format not in ARRAY_FORMATS:
-            self._change(
-                lambda samples: unpremultiply(samples, peak), "Alpha is no longer premultiplied.", lossy=True
-            )
+            self._change(partial(unpremultiply, peak=peak), "Alpha is no longer premultiplied.", lossy=True)
         kept_as_it_is = self.format in (*ARRAY_FORMATS, "pnm") or (
             self._channels == 1 and peak in {"png": (1, 3, 15), "tiff": (1,)}.get(self.format, ())
         )
@@ -153,14 +147,9 @@ class Conversion:
         new_peak = next((fitting for fitting in peaks if fitting >= peak), peaks[-1])
         if new_peak != peak and not (kept_as_it_is and self._sample_format.colour in target.colours):
             note = f"Samples were scaled from 0–{peak} to 0–{new_peak} for {target.label}."
-            self._change(
-                lambda samples: rescale(samples, peak, new_peak),
-                note,
-                lossy=new_peak < peak,
-                value_range=(0, new_peak),
-            )
-            if (nodata := self._sample_format.nodata) is not None:
-                self._sample_format = replace(self._sample_format, nodata=round(nodata * new_peak / peak))
+            nodata = self._sample_format.nodata
+            scaled = {"value_range": (0, new_peak), "nodata": nodata and round(nodata * new_peak / peak)}
+            self._change(lambda old: rescale(old, peak, new_peak), note, lossy=new_peak < peak, **scaled)
 
     def _fit_colour(self) -> None:
         target = self._target
@@ -180,9 +169,7 @@ class Conversion:
             return np.concatenate([rgb, samples[..., count:]], axis=2) if sample_format.alpha else rgb
 
         name = {"grey": "Grey", "cmyk": "CMYK", "lab": "Lab", "yuv": "YCbCr"}[sample_format.colour]
-        note = f"{name} was converted to RGB for {target.label}" + (
-            ", without its profile." if profile else "."
-        )
+        note = f"{name} was converted to RGB for {target.label}{', without its profile' if profile else ''}."
         self._change(to_rgb, note, lossy=sample_format.colour != "grey", colour="rgb", nodata=None)
         self._metadata = replace(self._metadata, icc=b"")
 
@@ -190,9 +177,7 @@ class Conversion:
         metadata, target = self._metadata, self._target
         if metadata.dpi and not all(_PLAUSIBLE_DPI[0] < dpi < _PLAUSIBLE_DPI[1] for dpi in metadata.dpi):
             metadata = replace(metadata, dpi=None)
-        dropped = [
-            field for field in FIELD_NAMES if getattr(metadata, field) and field not in target.metadata
-        ]
+        dropped = [name for name in FIELD_NAMES if getattr(metadata, name) and name not in target.metadata]
         lost = [*(FIELD_NAMES[field] for field in dropped), *metadata.others]
         if self._sample_format.nodata is not None and self.format not in ("tiff", "envi", *SCIENCE_LIBRARIES):
             lost.append("the nodata value")
@@ -228,19 +213,19 @@ def lossless_format(sample_format: SampleFormat) -> str:
 
 
 def write_image(source: Source, frames: Iterable[Frame], path: Path, format: str) -> Written:
-    first, every = peek(frames)
     if not isinstance(source, ImageFile):
-        return Conversion(source, format, first).write(every, path)
+        return Conversion(source, format).write(frames, path)
+    first = next(frames := iter(frames))
     if source.metadata.has_thumbnails and not np.array_equal(first[0], next(source.frames())[0]):
         source = copy.copy(source)
         source.metadata = source.metadata.with_thumbnails_of(
             to_stored(source.as_rgb(first), source.orientation)
         )
-    planes = (source.off_nodata(frame[0]) for frame in every)
+    planes = (source.off_nodata(frame[0]) for frame in chain([first], frames))
     if source.format == format:  # Only these formats store a mask band themselves.
         written = source.rewrite(planes if format in ("tiff", "sequence") else map(np.asarray, planes), path)
     else:
-        written = Conversion(source, format, first).write(((plane,) for plane in planes), path)
+        written = Conversion(source, format).write(((plane,) for plane in planes), path)
     if format in WITHOUT_SIDECARS or source.format == "sequence":
         return written
     invalid = None
@@ -251,16 +236,3 @@ def write_image(source: Source, frames: Iterable[Frame], path: Path, format: str
     sidecars = source.sidecars.for_output(invalid, source.channels, same_values=same_values)
     headers = source.header_files if format == source.format else written.sidecars
     return replace(written, sidecars=sidecars | headers)
-
-
-def peek(frames: Iterable[Frame]) -> tuple[Frame, Iterator[Frame]]:
-    rest = iter(frames)
-    first = next(rest)
-    return first, chain([first], rest)
-
-
-def write_new(format: str, content: Content, frames: Iterator[Array], path: Path) -> Written:
-    """Writes a picture file from scratch. A format's module is loaded only when a file needs it."""
-    module = import_module(f"trnnm_cli.media.{IMAGE_FORMATS[format].module}")
-    written: Written = module.write(content, frames, path)
-    return written

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from trnnm_cli.core.frames import Array
-from trnnm_cli.media.metadata import Metadata, to_stored
+from trnnm_cli.media.metadata import to_stored
 from trnnm_cli.media.source import Content, ImageFile, Unsupported, Written, picture_format, read_exactly
 
 _HEADER_BYTES = 2048
@@ -53,6 +53,7 @@ class _Packing:
 
 class Dpx(ImageFile):
     format = "dpx"
+    own_metadata = ("the DPX header, with its time code and transfer curve",)
 
     def read_header(self) -> None:
         with self.path.open("rb") as file:
@@ -82,9 +83,6 @@ class Dpx(ImageFile):
     def decode(self) -> Iterator[Array]:
         samples = self._packing.unpack(self._rows()[:, : self._packing.row_bytes])
         yield samples.astype(self.dtype).reshape(self._shape)
-
-    def read_metadata(self) -> Metadata:
-        return Metadata(others=("the DPX header, with its time code and transfer curve",))
 
     def rewrite(self, frames: Iterator[Array], path: Path) -> Written:
         (samples,), (old,), rows = frames, self.decode(), self._rows()

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,8 +13,6 @@ from trnnm_cli.errors import InputError
 from trnnm_cli.media.arrays import ArrayFile
 from trnnm_cli.media.formats import envi_header, format_named
 from trnnm_cli.media.gdal import Grid, read_nodata
-from trnnm_cli.media.metadata import Metadata
-from trnnm_cli.media.raster import MappedArray
 from trnnm_cli.media.source import Content, Unsupported, Written
 
 _TYPES = {1: "u1", 2: "i2", 12: "u2", 3: "i4", 13: "u4", 14: "i8", 15: "u8", 4: "f4", 5: "f8"}
@@ -26,6 +23,7 @@ _FIELD = re.compile(r"^[ \t]*([^=;\n]+?)[ \t]*=[ \t]*(\{[^}]*|.*)", re.MULTILINE
 
 class Envi(ArrayFile):
     format = "envi"
+    own_metadata = ("the header's wavelengths, gains and map information",)
 
     def read_header(self) -> None:
         if not (header := envi_header(self.path)):
@@ -36,11 +34,8 @@ class Envi(ArrayFile):
         if absent := [key for key in ("samples", "lines", "bands", "data type") if key not in fields]:
             raise ValueError(f"{header.name} does not give the {absent[0]}")
         code, letters = int(fields["data type"]), _INTERLEAVES.get(fields.get("interleave", "bsq").lower())
-        if (
-            not letters
-            or code not in _TYPES
-            or re.search("[1-9]", "".join(fields.get(key, "") for key in _UNREAD))
-        ):
+        is_plain = not re.search("[1-9]", "".join(fields.get(key, "") for key in _UNREAD))
+        if not (letters and code in _TYPES and is_plain):
             raise Unsupported("ENVI with an unknown interleave or type, compression or frame offsets")
         stored = np.dtype(_TYPES[code]).newbyteorder(">" if fields.get("byte order") == "1" else "<")
         sizes = {"Y": int(fields["lines"]), "X": int(fields["samples"]), "C": int(fields["bands"])}
@@ -54,21 +49,15 @@ class Envi(ArrayFile):
         self.sample_format = replace(
             self.sample_format, declares_classes=are_classes, has_separate_bands=True
         )
-        self._array = stored, int(fields.get("header offset", 0)), shape
+        self._layout = stored, int(fields.get("header offset", 0)), shape
         self.opened(self.path)  # This refuses a file that is too short.
         if "rotation" not in (place := fields.get("map info", "rotation")):
             column, row, east, north, across, down = map(float, place.split(",")[1:7])
             west, top = east - (column - 1) * across, north + (row - 1) * down
             self.grid = Grid(np.array([[across, 0, west], [0, -down, top]]))
 
-    def opened(self, path: Path, *, writable: bool = False) -> AbstractContextManager[MappedArray]:
-        return nullcontext(MappedArray(path, *self._array))
-
     def lossless_extension(self) -> str:
         return self.path.suffix if format_named(self.path.suffix) == "envi" else super().lossless_extension()
-
-    def read_metadata(self) -> Metadata:
-        return Metadata(others=("the header's wavelengths, gains and map information",))
 
 
 def write(content: Content, frames: Iterator[Array], path: Path) -> Written:

@@ -16,13 +16,14 @@ from trnnm_cli.media.areas import Spool
 from trnnm_cli.media.arrays import SCIENCE_LIBRARIES, ArrayFile, science_library
 from trnnm_cli.media.fits import Fits
 from trnnm_cli.media.formats import NAME_SIDECARS
+from trnnm_cli.media.netcdf import DIMENSION_NAMES, new_dataset
 from trnnm_cli.media.raster import MappedArray
 from trnnm_cli.media.sequence import Sequence
 from trnnm_cli.media.source import ImageFile, Source, Written
 
 _GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737)
 _NODATA_TAG = 42113
-_DIMENSIONS = {"Z": "level", "T": "time", "C": "band", "Y": "y", "X": "x"}
+_INHERITED = ("coordinates", "grid_mapping", "standard_name")
 
 
 def error_format(source: Source, named: str | None) -> str:
@@ -42,10 +43,12 @@ def error_format(source: Source, named: str | None) -> str:
 
 
 def write_errors(errors: Spool, source: Source, path: Path, format: str) -> Written:
-    place = source.first_frame if isinstance(source, Sequence) else source
+    place = source.first_picture if isinstance(source, Sequence) else source
     has_coordinates = place.grid is not None or place.format in SCIENCE_LIBRARIES
     keeps_them = format in ("npy", place.format) or {format, place.format} == {"netcdf", "hdf5"}
-    sidecars = _WRITERS[format](errors, _axes(errors, source), place, path)
+    _WRITERS[format](errors, _axes(errors, source), place, path)
+    files = place.sidecars.files if format == "tiff" and isinstance(place, ImageFile) else {}
+    sidecars = {role: file.read_bytes() for role, file in files.items() if role not in NAME_SIDECARS}
     is_placed = keeps_them or bool(sidecars) or not has_coordinates
     note = f"The uncertainty has no coordinates; write it in the format of {place.name} to keep them."
     return Written(notes=() if is_placed else (note,), sidecars=sidecars)
@@ -65,52 +68,36 @@ def _pieces(errors: Spool, axes: Axes) -> Iterator[tuple[tuple[slice, ...], Arra
     for index, key in enumerate(axes.batches(1)):
         for rows in bands(height, 4 * width * channels):
             place = axes.within(key, (rows, slice(0, width)))
-            shape = tuple(span.stop - span.start for span in place)
-            yield place, axes.from_clip(errors.read(index, (rows, slice(None)))[0][None], shape)
+            yield place, axes.from_clip(errors.read(index, (rows, slice(None)))[0], axes.shape_of(place))
 
 
-def _write_npy(errors: Spool, axes: Axes, source: Source, path: Path) -> dict[str, bytes]:
+def _write_npy(errors: Spool, axes: Axes, source: Source, path: Path) -> None:
     offset = np.lib.format.open_memmap(path, "w+", np.float32, axes.shape).offset
-    with path.open(
-        "r+b"
-    ) as file:  # A write to a mapped file on a full disk would crash, so space is taken first.
-        file.seek(offset)
-        for _, piece in _pieces(errors, axes):
-            file.write(bytes(piece.nbytes))
+    with path.open("r+b") as file:
+        file.seek(offset)  # A write to a mapped file on a full disk would crash, so space is taken first.
+        file.writelines(bytes(piece.nbytes) for _, piece in _pieces(errors, axes))
     array = MappedArray(path, np.dtype(np.float32), offset, axes.shape)
     for place, piece in _pieces(errors, axes):
         array[place] = piece
-    return {}
 
 
-def _write_tiff(errors: Spool, axes: Axes, source: Source, path: Path) -> dict[str, bytes]:
+def _write_tiff(errors: Spool, axes: Axes, source: Source, path: Path) -> None:
     tags: list[Any] = [(_NODATA_TAG, "s", 0, "nan", False)]
     if source.format == "tiff":
         with source.path.open("rb") as file, tifffile.TiffFile(file) as tiff:
             found = filter(None, map(tiff.pages.first.tags.get, _GEOTIFF_TAGS))
             tags += [(tag.code, tag.dtype, tag.count, tag.value, False) for tag in found]
+    options: Any = {"photometric": "minisblack", "compression": "zlib", "extratags": tags, "metadata": None}
     with tifffile.TiffWriter(path, bigtiff=math.prod(axes.shape) > 10**9) as writer:
         for (plane,) in errors.frames():
             samples, layout = (plane, "contig") if plane.shape[2] > 1 else (plane[..., 0], None)
-            writer.write(
-                samples,
-                photometric="minisblack",
-                planarconfig=layout,
-                compression="zlib",
-                extratags=tags,
-                metadata=None,
-            )
-    files = source.sidecars.files if isinstance(source, ImageFile) else {}
-    return {role: file.read_bytes() for role, file in files.items() if role not in NAME_SIDECARS}
+            writer.write(samples, planarconfig=layout, **options)
 
 
-def _write_netcdf(errors: Spool, axes: Axes, source: Source, path: Path) -> dict[str, bytes]:
-    netcdf = science_library("netCDF4", "NetCDF")
-    names = [one.name for one in axes.dimensions] or [_DIMENSIONS[letter] for letter in axes.letters]
+def _write_netcdf(errors: Spool, axes: Axes, source: Source, path: Path) -> None:
+    names = [one.name for one in axes.dimensions] or [DIMENSION_NAMES[letter] for letter in axes.letters]
     names = [name if name and name not in names[:axis] else f"axis_{axis}" for axis, name in enumerate(names)]
-    with netcdf.Dataset(path, "w") as new:
-        for name, size in zip(names, axes.shape, strict=True):
-            new.createDimension(name, size)
+    with new_dataset(path, names, axes.shape) as new:
         name, shared = "data", dict[str, str]()
         if source.format == "netcdf" and isinstance(source, ArrayFile):
             with source.opened(source.path) as variable:
@@ -118,32 +105,25 @@ def _write_netcdf(errors: Spool, axes: Axes, source: Source, path: Path) -> dict
         error = new.createVariable(f"{name}_standard_error", "f4", names, "zlib", fill_value=np.nan)
         flag = new.createVariable(f"{name}_flag", "i1", names, "zlib")
         quantity = shared.pop("standard_name", None)
-        error.setncatts(
-            {"long_name": f"standard error of {name}", "ancillary_variables": flag.name, **shared}
-        )
-        error.setncatts({"standard_name": f"{quantity} standard_error"} if quantity else {})
-        error.setncatts({"units": source.sample_format.units} if source.sample_format.units else {})
+        error.long_name, error.ancillary_variables = f"standard error of {name}", flag.name
+        error.setncatts(shared)
+        if quantity:
+            error.standard_name = f"{quantity} standard_error"
+        if source.sample_format.units:
+            error.units = source.sample_format.units
         flag.setncatts({"long_name": f"origin of each value of {name}", **shared})
-        flag.setncatts(
-            {"flag_values": np.arange(3, dtype="i1"), "flag_meanings": "observed filled left_empty"}
-        )
+        flag.flag_values, flag.flag_meanings = np.arange(3, dtype="i1"), "observed filled left_empty"
         for place, piece in _pieces(errors, axes):
             error[place], flag[place] = piece, np.where(np.isnan(piece), 2, piece > 0)
-    return {}
 
 
 def _copy_coordinates(variable: Any, new: Any) -> dict[str, str]:
     """Copies the variables that place a NetCDF variable, and returns its attributes that name them."""
-    group, attributes = variable.group(), variable.__dict__
-    kept = {
-        key: attributes[key] for key in ("coordinates", "grid_mapping", "standard_name") if key in attributes
-    }
-    wanted = [
-        *variable.dimensions,
-        *f"{kept.get('coordinates', '')} {kept.get('grid_mapping', '')}".replace(":", " ").split(),
-    ]
+    kept = {key: value for key, value in variable.__dict__.items() if key in _INHERITED}
+    named = f"{kept.get('coordinates', '')} {kept.get('grid_mapping', '')}"
+    wanted = [*variable.dimensions, *named.replace(":", " ").split()]
     for name in wanted:
-        owner = group
+        owner = variable.group()
         while name not in owner.variables and owner.parent:
             owner = owner.parent
         if name in new.variables or (old := owner.variables.get(name)) is None:
@@ -161,7 +141,7 @@ def _copy_coordinates(variable: Any, new: Any) -> dict[str, str]:
     return kept
 
 
-def _write_fits(errors: Spool, axes: Axes, source: Source, path: Path) -> dict[str, bytes]:
+def _write_fits(errors: Spool, axes: Axes, source: Source, path: Path) -> None:
     fits, data = science_library("astropy.io.fits", "FITS"), np.empty(axes.shape, np.float32)
     for place, piece in _pieces(errors, axes):
         data[place] = piece
@@ -171,7 +151,6 @@ def _write_fits(errors: Spool, axes: Axes, source: Source, path: Path) -> dict[s
         hdu.header["BUNIT"] = source.sample_format.units
     with path.open("wb") as file:
         hdu.writeto(file, "ignore")
-    return {}
 
 
 _WRITERS = {

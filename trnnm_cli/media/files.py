@@ -7,7 +7,7 @@ from typing import BinaryIO
 from trnnm_cli.core.frames import Frame
 from trnnm_cli.errors import UsageError
 from trnnm_cli.media.arrays import SCIENCE_LIBRARIES, science_library
-from trnnm_cli.media.convert import Conversion, is_video, lossless_format, peek, write_image
+from trnnm_cli.media.convert import Conversion, is_video, lossless_format, write_image
 from trnnm_cli.media.formats import (
     FORMATS,
     IMAGE_FORMATS,
@@ -107,17 +107,15 @@ def write_media(
     With a `stream`, one of the `STREAMED_FORMATS` is sent there frame by frame, and `path` is only scratch.
     """
     if format == "image2pipe":
-        first, every = peek(frames)
-        conversion = Conversion(source, _streamed_format(source), first, as_stream=True)
+        conversion = Conversion(source, _streamed_format(source), as_stream=True)
         with stream or path.open("wb") as file:
-            return conversion.write_each(every, path.with_name("pictures"), file)
+            return conversion.write_each(frames, path.with_name("pictures"), file)
     if format in VIDEO_FORMATS:
         from trnnm_cli.media.video.writer import write_video
 
         return write_video(source, frames, path, format, encoding, stream)
     if format == "sequence" and source.format != format:
-        first, every = peek(frames)
-        return Conversion(source, _frame_format(source), first).write_each(every, path)
+        return Conversion(source, _frame_format(source)).write_each(frames, path)
     return write_image(source, frames, path, format)
 
 

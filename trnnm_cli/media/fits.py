@@ -16,7 +16,6 @@ import numpy as np
 from trnnm_cli.core.axes import Dimension
 from trnnm_cli.core.frames import Array, is_nodata
 from trnnm_cli.media.arrays import BATCH_BYTES, ArrayFile, science_library, stack_frames
-from trnnm_cli.media.metadata import Metadata
 from trnnm_cli.media.raster import MappedArray
 from trnnm_cli.media.source import Content, Written
 
@@ -40,24 +39,7 @@ class Fits(ArrayFile):
             self._is_zipped = file.read(2) == b"\x1f\x8b"
         self._check_counts()
         with self._hdus(self.path) as hdus:
-            names = [hdu.name or str(index) for index, hdu in enumerate(hdus)]
-            names = [
-                f"{name},{hdus[index].ver}" if names.count(name) > 1 else name
-                for index, name in enumerate(names)
-            ]
-            images = {
-                name: index
-                for index, name in enumerate(names)
-                if hdus[index].is_image and len(hdus[index].shape) > 1
-            }
-            wanted = self.selection.variable or ""
-            if wanted.isdigit() and int(wanted) in images.values():
-                self._index = int(wanted)
-            else:
-                likely = [name for name in images if name.startswith("SCI")] or [
-                    n for n in images if n not in _ANCILLARY
-                ]
-                self._index = images[self._choose(list(images), likely)]
+            self._index = self._chosen_image(hdus)
             hdu, last = hdus[self._index], hdus.fileinfo(len(hdus) - 1)
             header, self._shape, self._offset = hdu.header, hdu.shape, hdus.fileinfo(self._index)["datLoc"]
             self._is_tiled = isinstance(hdu, self._fits.CompImageHDU)
@@ -70,20 +52,32 @@ class Fits(ArrayFile):
         half = 1 << 8 * self._stored.itemsize - 1
         is_unsigned = self._stored.kind == "i" and (header.get("BZERO"), header.get("BSCALE", 1)) == (half, 1)
         self._zero = half * is_unsigned
-        self._is_scaled = not is_unsigned and (header.get("BZERO", 0), header.get("BSCALE", 1)) != (0, 1)
+        is_scaled = not is_unsigned and (header.get("BZERO", 0), header.get("BSCALE", 1)) != (0, 1)
+        self.own_metadata = ("the headers and other extensions", *["BSCALE and BZERO"] * is_scaled)
         attributes = {"units": header.get("BUNIT"), "long_name": header.get("BTYPE")}
-        if self._is_scaled:
+        if is_scaled:
             attributes |= {"scale_factor": header.get("BSCALE"), "add_offset": header.get("BZERO")}
         if self._stored.kind != "f" and isinstance(header.get("BLANK"), int):
             attributes["_FillValue"] = header["BLANK"] + self._zero
-        self._declare_array(
-            self._named_axes(_dimensions(header, len(self._shape)), self._shape),
-            np.dtype(f"u{self._stored.itemsize}") if is_unsigned else self._stored,
-            attributes,
-        )
+        dtype = np.dtype(f"u{self._stored.itemsize}") if is_unsigned else self._stored
+        axes = self._named_axes(_dimensions(header, len(self._shape)), self._shape)
+        self._declare_array(axes, dtype, attributes)
         self.limits.check_expansion(self.name, np.prod(self._shape, dtype=object) * self.dtype.itemsize, size)
         with self.opened(self.path):
             pass
+
+    def _chosen_image(self, hdus: Any) -> int:
+        names = [hdu.name or str(index) for index, hdu in enumerate(hdus)]
+        images = {
+            f"{name},{hdu.ver}" if names.count(name) > 1 else name: index
+            for index, (name, hdu) in enumerate(zip(names, hdus, strict=True))
+            if hdu.is_image and len(hdu.shape) > 1
+        }
+        if (wanted := self.selection.variable or "").isdigit() and int(wanted) in images.values():
+            return int(wanted)
+        science = [name for name in images if name.startswith("SCI")]
+        others = [name for name in images if name not in _ANCILLARY]
+        return images[self._choose(list(images), science or others)]
 
     def _check_counts(self) -> None:
         """Refuses a header with absurd counts, some of which astropy would count through."""
@@ -104,9 +98,6 @@ class Fits(ArrayFile):
         for key in ("BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "EXTNAME"):
             header.remove(key, ignore_missing=True)
         return header
-
-    def read_metadata(self) -> Metadata:
-        return Metadata(others=("the headers and other extensions", *["BSCALE and BZERO"] * self._is_scaled))
 
     @contextmanager
     def _hdus(self, path: Path, **options: bool) -> Iterator[Any]:
@@ -173,16 +164,14 @@ class Fits(ArrayFile):
         whole, new = path.read_bytes(), alone.getvalue()[_BLOCK:]
         size = -(-(_cards(new).index(b"END".ljust(_CARD)) + 1) * _CARD // _BLOCK) * _BLOCK
         own = _cards(whole[place["hdrLoc"] : place["datLoc"]].rstrip() + b" " * (_CARD - len("END")))
-        header = b"".join(
-            [*filter(_TILE_KEYS.match, _cards(new[:size])), *filterfalse(_TILE_KEYS.match, own)]
-        )
+        kept = filterfalse(_TILE_KEYS.match, own)
+        header = b"".join([*filter(_TILE_KEYS.match, _cards(new[:size])), *kept])
         header += b" " * (-len(header) % _BLOCK)
         path.write_bytes(
             whole[: place["hdrLoc"]] + header + new[size:] + whole[place["datLoc"] + place["datSpan"] :]
         )
-        return (f"The tiles' {was} compression became GZIP_2, which keeps the samples exact.",) * (
-            is_lossy and was != "GZIP_2"
-        )
+        note = f"The tiles' {was} compression became GZIP_2, which keeps the samples exact."
+        return (note,) if is_lossy and was != "GZIP_2" else ()
 
 
 def _cards(header: bytes) -> list[bytes]:

@@ -74,7 +74,6 @@ class Sidecars:
     """Reads the files that GDAL keeps beside a raster, such as .aux.xml, .msk and world files."""
 
     def __init__(self, raster: Path) -> None:
-        self._raster = raster
         self.files = dict(sidecars_of(raster))
         """The path of each sidecar file, by its role."""
 
@@ -97,9 +96,8 @@ class Sidecars:
     def nodata_colour(self, embedded: str | None) -> list[str]:
         """Returns the colour of empty pixels: NODATA_VALUES in the .aux.xml, or else in the TIFF's tag."""
         match = re.search(r'name="NODATA_VALUES"[^>]*>([^<]*)', embedded or "")
-        return (
-            self._pam.findtext("Metadata/MDI[@key='NODATA_VALUES']") or (match[1] if match else "")
-        ).split()
+        text = self._pam.findtext("Metadata/MDI[@key='NODATA_VALUES']") or (match[1] if match else "")
+        return text.split()
 
     def attributes(self, embedded: str | None) -> dict[str, Any]:
         """Returns the scale, offset, units and name that all bands share, by CF's names for them."""

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
+from functools import cached_property
 from importlib import import_module
 from importlib.util import find_spec
 from itertools import islice
@@ -43,13 +44,12 @@ class ImageioFile(ImageFile):
         pictures = self.decode()
         first = next(pictures)
         channels = first.shape[2]
-        colour: Any = (
-            "cmyk" if self._mode == "CMYK" else "grey" if channels < 3 else "rgb" if channels < 5 else "bands"
-        )
+        by_count = "grey" if channels < 3 else "rgb" if channels < 5 else "bands"
+        colour: Any = "cmyk" if self._mode == "CMYK" else by_count
         has_alpha = channels in (2, 4) and colour != "cmyk"
         # A JPEG 2000 of over 8 bits usually holds measurements, which must keep their values.
-        is_stretched = self._peak() and self._kind != "JPEG2000"
-        value_range = (0, self._peak()) if is_stretched else range_of(first.dtype)
+        is_stretched = self._peak and self._kind != "JPEG2000"
+        value_range = (0, self._peak) if is_stretched else range_of(first.dtype)
         sample_format = SampleFormat(colour, has_alpha, value_range, lossy=self._kind in _LOSSY)
         self._declare(first.shape, first.dtype.name, sample_format, count or 1 + sum(1 for _ in pictures))
 
@@ -63,53 +63,41 @@ class ImageioFile(ImageFile):
         if self._head.startswith(b"P7\n"):
             return "PAM"
         if self.path.suffix.lower() in RAW_EXTENSIONS:
-            self._require("rawpy", "a camera's raw file")
+            self._plugin("rawpy", "a camera's raw file")
             return "camera raw"
         if re.match(rb"....ftyp(hei[cxms]|hev[cx])", self._head, re.DOTALL):
-            self._require("pillow_heif", "HEIC")
-            import pillow_heif
-
-            pillow_heif.register_heif_opener()
+            self._plugin("pillow_heif", "HEIC").register_heif_opener()
         return ""
 
-    def _require(self, module: str, what: str) -> None:
+    def _plugin(self, module: str, what: str) -> Any:
         if find_spec(module) is None:
             raise InputError(
                 f"{self.name} is {what}, which needs a plugin; run pip install {module.replace('_', '-')}"
             )
+        return import_module(module)
 
     def _read_pillow_header(self) -> int:
         from PIL import Image, UnidentifiedImageError
 
         Image.init()
+        formats = [name for name in Image.ID if name not in _NOT_THROUGH_PILLOW]
         try:
             with self.path.open("rb") as file:
-                image = Image.open(
-                    file, formats=[name for name in Image.ID if name not in _NOT_THROUGH_PILLOW]
-                )
+                image = Image.open(file, formats=formats)
                 has_layers = image.format == "PSD"
                 count = 1 if has_layers else getattr(image, "n_frames", 1)
         except UnidentifiedImageError:
-            raise InputError(
-                f"{self.name} is not a picture or video in a known format; "
-                + (
-                    f"if it is an ENVI cube, put {self.path.stem}.hdr beside it"
-                    if format_named(self.path.suffix) == "envi"
-                    else "convert a picture or cube to TIFF, and a video to MKV"
-                )
-            ) from None
+            remedy = "convert a picture or cube to TIFF, and a video to MKV"
+            if format_named(self.path.suffix) == "envi":
+                remedy = f"if it is an ENVI cube, put {self.path.stem}.hdr beside it"
+            raise InputError(f"{self.name} is not a picture or video in a known format; {remedy}") from None
         self._kind, self._info = image.format or "", dict(image.info)
-        self._mode = (
-            "RGBA"
-            if image.mode == "P" and image.has_transparency_data
-            else _MODES.get(image.mode, image.mode)
-        )
+        is_transparent = image.mode == "P" and image.has_transparency_data
+        self._mode = "RGBA" if is_transparent else _MODES.get(image.mode, image.mode)
         self.limits.check(self.name, image.height, image.width, len(image.getbands()), count)
         self.limits.check_expansion(self.name, image.height * image.width * 4, self.path.stat().st_size)
         self.orientation = orientation_in(self.metadata.exif)
-        if self._mode in ("LAB", "HSV") or (
-            self._kind in ("SGI", "DDS", "ICO", "ICNS", "PSD") and self._loses_depth(image)
-        ):
+        if self._mode in ("LAB", "HSV") or self._loses_depth(image):
             raise Unsupported(f"{self._kind} with samples that imageio would cut to 8 bits or misread")
         return count
 
@@ -118,8 +106,10 @@ class ImageioFile(ImageFile):
             return bool(re.search(rb"IHDR.{8}\x10", self.path.read_bytes(), re.DOTALL))
         if self._kind == "SGI":
             return self._head[3] > 1  # Bytes for each sample.
-        return any(re.search(r"16|BC6", str(tile.args and tile.args[:2])) for tile in image.tile)
+        layouts = (str(tile.args and tile.args[:2]) for tile in image.tile)
+        return self._kind in ("DDS", "PSD") and any(re.search("16|BC6", layout) for layout in layouts)
 
+    @cached_property
     def _peak(self) -> int:
         """Returns the greatest value of the file's bit depth, or 0 if the sample type's applies."""
         if self._kind == "PAM":
@@ -138,15 +128,13 @@ class ImageioFile(ImageFile):
     def _pictures(self) -> Iterator[Array]:
         with self.path.open("rb") as file:
             # imageio's plugin cuts these to 8 bits, or stretches them to 16.
-            if self._kind == "JPEG2000" and self._peak() != 255:
+            if self._kind == "JPEG2000" and self._peak != 255:
                 yield imagecodecs.jpeg2k_decode(file.read())
-            elif self._kind == "AVIF" and self._peak():
+            elif self._kind == "AVIF" and self._peak:
                 pictures = imagecodecs.avif_decode(file.read())
                 yield from pictures if pictures.ndim == 4 else [pictures]
             elif self._kind == "HEIF" and self._info.get("bit_depth", 8) > 8:
-                import pillow_heif
-
-                yield np.asarray(pillow_heif.open_heif(file, convert_hdr_to_8bit=False))
+                yield np.asarray(import_module("pillow_heif").open_heif(file, convert_hdr_to_8bit=False))
             elif self._kind == "JPEG XL":
                 yield from _jpeg_xl_frames(file.read())
             elif self._kind == "PAM":
@@ -169,9 +157,9 @@ class ImageioFile(ImageFile):
             key: int(text) for key, text in re.findall(r"\n([A-Z]+)\s+(\d+)", head.decode("latin-1"))
         }
         shape = [self._info[key] for key in ("HEIGHT", "WIDTH", "DEPTH")]
-        picture = np.frombuffer(data, ">u2" if self._peak() > 255 else "u1", math.prod(shape)).reshape(shape)
-        if not picture.max() <= self._peak() <= 65535:
-            raise ValueError(f"its samples do not fit a greatest value of {self._peak()}")
+        picture = np.frombuffer(data, ">u2" if self._peak > 255 else "u1", math.prod(shape)).reshape(shape)
+        if not picture.max() <= self._peak <= 65535:
+            raise ValueError(f"its samples do not fit a greatest value of {self._peak}")
         return picture
 
     def read_metadata(self) -> Metadata:

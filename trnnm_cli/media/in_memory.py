@@ -32,13 +32,12 @@ class ArrayAdapter:
         self._given, self._palette = given, None
         values = numbers(given)
         self.axes, self.warnings = axes_of(given, values.shape, letters)
-        if not letters and not hasattr(given, "dims") and (warning := likelier_axes(values, values.shape)):
-            self.warnings = (warning,)
+        if not letters and not hasattr(given, "dims"):
+            self.warnings = likelier_axes(values, values.shape)
         self.has_time_axis, self.times = self.axes.has_time_axis, self.axes.times
         self.frames_per_run, self._dtype = self.axes.frames_per_run, values.dtype
-        self.clip = self.axes.to_clip(
-            values.astype("u1" if values.dtype == bool else values.dtype.name, copy=False)
-        )
+        native = "u1" if values.dtype == bool else values.dtype.name
+        self.clip = self.axes.to_clip(values.astype(native, copy=False))
         mode = given.mode if is_instance(given, "PIL.Image", "Image") else ""
         if mode == "P":
             self._palette = Palette(np.array(given.getpalette(), np.uint8).reshape(-1, 3))
@@ -59,12 +58,8 @@ class ArrayAdapter:
 
     def frames(self, area: Area = np.s_[:, :]) -> Iterator[Frame]:
         for index, plane in enumerate(self.clip):
-            samples = (
-                plane[area]
-                if self._masked is None
-                else np.ma.array(plane[area], mask=self._masked[index][area])
-            )
-            yield (self.sample_format.masked(samples),)
+            samples = plane if self._masked is None else np.ma.array(plane, mask=self._masked[index])
+            yield (self.sample_format.masked(samples[area]),)
 
     def mask_as_clip(self, missing: Any) -> Mask:
         """Returns a mask as (frames, height, width, 1 or channels)."""
@@ -81,34 +76,25 @@ class ArrayAdapter:
         return self._given.copy(data=data) if hasattr(self._given, "dims") else data
 
     def errors_like_given(self, clip: Array) -> Any:
-        errors = np.ascontiguousarray(
-            self.axes.from_clip(clip.max(3, keepdims=True) if self._palette else clip)
-        )
-        return (
-            np.ma.masked_invalid(errors)
-            if np.ma.isMaskedArray(self._given)
-            else labelled_errors(errors, self._given)
-        )
+        errors = np.ascontiguousarray(self._per_given_sample(clip))
+        if np.ma.isMaskedArray(self._given):
+            return np.ma.masked_invalid(errors)
+        return labelled_errors(errors, self._given)
 
     def mask_like_given(self, clip: Mask) -> Any:
-        per_sample = (
-            np.any(clip, 3, keepdims=True) if self._palette else np.broadcast_to(clip, self.clip.shape)
-        )
-        mask = self.axes.from_clip(per_sample).copy()
-        return (
-            type(self._given)(mask, self._given.coords, self._given.dims)
-            if hasattr(self._given, "dims")
-            else mask
-        )
+        given, mask = self._given, self._per_given_sample(np.broadcast_to(clip, self.clip.shape)).copy()
+        return type(given)(mask, given.coords, given.dims) if hasattr(given, "dims") else mask
+
+    def _per_given_sample(self, clip: Array) -> Array:
+        """A palette's index stands for all three colours, and takes the greatest of their values."""
+        return self.axes.from_clip(clip.max(3, keepdims=True) if self._palette else clip)
 
 
 def sample_format_of(given: Any, dtype: np.dtype[Any], colours: int) -> SampleFormat:
     """Describes an array's samples. A DataArray may be as it was stored, or decoded by xarray."""
     attributes = {**getattr(given, "attrs", {}), "name": getattr(given, "name", None)}
-    dtype = sample_type(dtype, attributes)
-    return described_as_decoded(
-        array_format(dtype, colours), dtype, attributes, getattr(given, "encoding", {})
-    )
+    dtype, encoding = sample_type(dtype, attributes), getattr(given, "encoding", {})
+    return described_as_decoded(array_format(dtype, colours), dtype, attributes, encoding)
 
 
 def labelled_errors(errors: Any, given: Any) -> Any:
@@ -142,18 +128,16 @@ def axes_of(given: Any, shape: tuple[int, ...], letters: str | Axes | None) -> t
     if len(shape) < 2 or all(str(name).startswith("dim_") for name in names):
         return Axes.usual(shape, "the array"), ()
     axes, is_settled = Axes.named(dimensions, shape)
-    return axes, () if is_settled else (
-        f"the dimensions {given.dims} were taken for {axes.letters}; --axes changes that",
-    )
+    guess = f"the dimensions {given.dims} were taken for {axes.letters}; --axes changes that"
+    return axes, () if is_settled else (guess,)
 
 
 def aligned_mask(missing: Any, given: Any, axes: Axes) -> Any:
     """Broadcasts a mask to the array's shape, though it may keep one channel. A lazy mask stays lazy."""
     if hasattr(missing, "dims") and hasattr(given, "dims"):
         missing = missing.squeeze(drop=True)
-        theirs = axes_of(missing, missing.shape, None if missing.ndim > 1 else Axes("T" * missing.ndim, ()))[
-            0
-        ]
+        assumed = None if missing.ndim > 1 else Axes("T" * missing.ndim, ())
+        theirs, _ = axes_of(missing, missing.shape, assumed)
         found = alignment(theirs, axes, "the mask") or {}
         missing = missing.isel({missing.dims[axis]: indices for axis, indices in found.values()})
         missing = missing.drop_vars(missing.coords).rename(
@@ -163,11 +147,8 @@ def aligned_mask(missing: Any, given: Any, axes: Axes) -> Any:
         absent = [name for name in given.dims if name not in missing.dims]
         missing = missing.expand_dims(absent).transpose(*given.dims)
     mask = missing.data if hasattr(missing, "dims") else missing
-    mask = (
-        mask.astype(bool)
-        if is_instance(mask, "dask.array", "Array")
-        else np.asarray(np.ma.filled(mask, 0), bool)
-    )
+    is_lazy = is_instance(mask, "dask.array", "Array")
+    mask = mask.astype(bool) if is_lazy else np.asarray(np.ma.filled(mask, 0), bool)
     shape, own = axes.shape, mask.shape
     for letters in ("ZTYXC", "ZTYX", "YX", "YXC", "TYX", "ZYX"):
         kept = [axis for axis, letter in enumerate(axes.letters) if letter in letters]
@@ -180,7 +161,5 @@ def aligned_mask(missing: Any, given: Any, axes: Axes) -> Any:
     sizes = (1,) * (len(shape) - mask.ndim) + mask.shape
     if len(sizes) > len(shape) or any(size not in (1, full) for size, full in zip(sizes, shape, strict=True)):
         raise InputError(f"the mask has shape {own} but the array {shape}; give a mask of the same size")
-    spread = (
-        size if letter == "C" else full for letter, size, full in zip(axes.letters, sizes, shape, strict=True)
-    )
+    spread = [size if axes.letters[axis] == "C" else shape[axis] for axis, size in enumerate(sizes)]
     return np.broadcast_to(mask, tuple(spread))

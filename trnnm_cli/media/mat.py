@@ -13,8 +13,8 @@ from scipy.io.matlab import MatWriteError, matfile_version, varmats_from_mat
 from trnnm_cli.core.axes import Axes, likelier_axes
 from trnnm_cli.core.frames import Array
 from trnnm_cli.errors import OutputError
-from trnnm_cli.media.arrays import ArrayFile, science_library
-from trnnm_cli.media.metadata import Metadata
+from trnnm_cli.media.arrays import ArrayFile
+from trnnm_cli.media.netcdf import open_hdf5, own_arrays
 from trnnm_cli.media.source import Content, Unsupported, Written
 
 _CLASSES = {"double": "f8", "single": "f4", "logical": "?"} | {
@@ -27,6 +27,7 @@ _COMPRESSED = 15
 
 class Mat(ArrayFile):
     format = "mat"
+    own_metadata = ("the variable's name and any other variables",)
 
     def read_header(self) -> None:
         with self.path.open("rb") as file:
@@ -45,8 +46,7 @@ class Mat(ArrayFile):
         with self.opened(self.path) as array:
             if array.dtype.kind not in "biuf":
                 raise Unsupported(f"{self._variable} holds complex numbers")
-            if not given and len(shape) == 3 and (warning := likelier_axes(array, shape)):
-                self.warnings = (warning,)
+            self.warnings = () if given or len(shape) != 3 else likelier_axes(array, shape)
 
     def _matrices(self) -> Iterator[tuple[str, tuple[int, ...], str]]:
         with self.path.open("rb") as file:
@@ -61,18 +61,15 @@ class Mat(ArrayFile):
                 yield from (entry for entry in whosmat(part) if not entry[0].startswith("__"))
 
     def _datasets(self) -> Iterator[tuple[str, tuple[int, ...], str]]:
-        h5py, names = science_library("h5py", self.name), list[str]()
-        with h5py.File(self.path, "r", locking=False) as file:
-            file.visit(names.append)
-            for name in (name for name in names if not name.startswith("#")):  # These belong to cell arrays.
-                if isinstance(one := file[name], h5py.Dataset) and not (one.is_virtual or one.external):
+        with open_hdf5(self.path, "r", self.name) as file:
+            for name, one in own_arrays(file).items():
+                if not name.startswith("#"):  # These belong to cell arrays.
                     yield name, one.shape[::-1], np.bytes_(one.attrs.get("MATLAB_class", "")).decode()
 
     @contextmanager
     def opened(self, path: Path, *, writable: bool = False) -> Iterator[Any]:
         if self._is_hdf5:
-            h5py = science_library("h5py", self.name)
-            with h5py.File(path, "r+" if writable else "r", locking=False) as file:
+            with open_hdf5(path, "r+" if writable else "r", self.name) as file:
                 yield _Transposed(file[self._variable])
         else:
             self._edited = self._matrix.astype(self._class) if writable else self._matrix
@@ -91,9 +88,6 @@ class Mat(ArrayFile):
         with path.open("wb") as file:
             file.writelines([head, *(part.getbuffer()[_HEADER_BYTES:] for part in parts)])
         return ()
-
-    def read_metadata(self) -> Metadata:
-        return Metadata(others=("the variable's name and any other variables",))
 
 
 class _Transposed:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib import import_module
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,10 @@ from trnnm_cli.core.frames import Array
 from trnnm_cli.errors import InputError
 from trnnm_cli.media.arrays import ArrayFile, science_library, stack_frames
 from trnnm_cli.media.conventions import dimension, pictures_among, sample_type
-from trnnm_cli.media.metadata import Metadata
 from trnnm_cli.media.source import Content, Written
 
 _ANCILLARY = re.compile(r"(mask|flags?|\bland|\bquality_level)$", re.I)
-_DIMENSIONS = {"T": "time", "C": "band", "Y": "y", "X": "x"}
+DIMENSION_NAMES = {"Z": "level", "T": "time", "C": "band", "Y": "y", "X": "x"}
 
 
 @dataclass(frozen=True)
@@ -59,19 +59,18 @@ class _Dataset(ArrayFile):
             self._check_filters(array)
             axes = self._named_axes(list(self.dimensions(array)), variable.shape)
         self._declare_array(axes, self.dtype, {**attributes, "name": self._variable})
+        packing = ["scale_factor and add_offset"] * self.sample_format.is_packed
+        self.own_metadata = ("the attributes, coordinates and other variables", *packing)
 
     def _check_filters(self, array: Any) -> None:
         """Tells a compression filter that is not installed from a corrupt file, if a sample is unreadable."""
         try:
             array[(slice(0, 1),) * array.ndim]
         except (OSError, RuntimeError) as error:
-            with _hdf5(self.path, "r", self.name) as file:
-                plan, is_there = (
-                    file[self._variable].id.get_create_plist(),
-                    import_module("h5py.h5z").filter_avail,
-                )
+            with open_hdf5(self.path, "r", self.name) as file:
+                plan = file[self._variable].id.get_create_plist()
                 filters = [plan.get_filter(index)[0] for index in range(plan.get_nfilters())]
-            if lacking := [number for number in filters if not is_there(number)]:
+            if lacking := list(filterfalse(import_module("h5py.h5z").filter_avail, filters)):
                 raise InputError(
                     f"{self.name} needs HDF5 filter {lacking[0]}, which is not installed; "
                     "install it (hdf5plugin has most) and point HDF5_PLUGIN_PATH at it"
@@ -80,10 +79,6 @@ class _Dataset(ArrayFile):
 
     def to_stored(self, samples: Array) -> Array:
         return samples.astype(self._stored, copy=False)
-
-    def read_metadata(self) -> Metadata:
-        packing = ["scale_factor and add_offset"] * self.sample_format.is_packed
-        return Metadata(others=("the attributes, coordinates and other variables", *packing))
 
 
 class Netcdf(_Dataset):
@@ -120,14 +115,13 @@ class Netcdf(_Dataset):
     def opened(self, path: Path, *, writable: bool = False) -> Iterator[Any]:
         with _explained(path, writable), ExitStack() as stack:
             try:
-                variable = stack.enter_context(_netcdf(path, "r+" if writable else "r", self.name))[
-                    self._variable
-                ]
+                dataset = stack.enter_context(_netcdf(path, "r+" if writable else "r", self.name))
+                variable = dataset[self._variable]
                 variable.set_auto_maskandscale(False)
             except OSError:  # The library does not write to every HDF5 file that it reads.
                 if not writable:
                     raise
-                variable = stack.enter_context(_hdf5(path, "r+", self.name))[self._variable]
+                variable = stack.enter_context(open_hdf5(path, "r+", self.name))[self._variable]
             yield variable
 
 
@@ -135,20 +129,9 @@ class Hdf5(_Dataset):
     format = "hdf5"
 
     def variables(self) -> dict[str, _Variable]:
-        h5py, variables = science_library("h5py", self.name), {}
-
-        def visit(name: str, one: Any) -> None:
-            # Changing a virtual or external array would change other files.
-            if isinstance(one, h5py.Dataset) and one.shape and not (one.is_virtual or one.external):
-                variables[name] = _Variable(one.shape, one.dtype, _attributes(one))
-
-        with _hdf5(self.path, "r", self.name) as file:
-            file.visititems(visit)  # It comes to each array by only one of its paths.
-            if (path := (self.selection.variable or "").strip("/")) and getattr(
-                file.get(path), "file", None
-            ) == file:
-                visit(path, file[path])
-        return variables
+        with open_hdf5(self.path, "r", self.name) as file:
+            arrays = own_arrays(file, (self.selection.variable or "").strip("/"))
+            return {name: _Variable(one.shape, one.dtype, _attributes(one)) for name, one in arrays.items()}
 
     def dimensions(self, array: Any) -> Iterator[Dimension]:
         for axis, size in zip(array.dims, array.shape, strict=True):
@@ -160,8 +143,20 @@ class Hdf5(_Dataset):
 
     @contextmanager
     def opened(self, path: Path, *, writable: bool = False) -> Iterator[Any]:
-        with _explained(path, writable), _hdf5(path, "r+" if writable else "r", self.name) as file:
+        with _explained(path, writable), open_hdf5(path, "r+" if writable else "r", self.name) as file:
             yield file[self._variable]
+
+
+def own_arrays(file: Any, wanted: str = "") -> dict[str, Any]:
+    """Returns an HDF5 file's arrays by their paths, but for those whose samples lie in other files."""
+    paths: list[str] = []
+    file.visit(paths.append)  # It comes to each array by only one of its paths, which may not be `wanted`.
+    found = {path: file.get(path) for path in (*paths, wanted) if path}
+    return {
+        path: one
+        for path, one in found.items()
+        if getattr(one, "shape", None) and one.file == file and not (one.is_virtual or one.external)
+    }
 
 
 def _attributes(array: Any) -> dict[str, Any]:
@@ -179,11 +174,10 @@ def _netcdf(path: Path, mode: str, name: str) -> Any:
     return science_library("netCDF4", name).Dataset(path.absolute(), mode)
 
 
-def _hdf5(path: Path, mode: str, name: str) -> Any:
+def open_hdf5(path: Path, mode: str, name: str) -> Any:
     # With chunks in its cache that a full disk cannot take, h5py would crash on closing the file.
-    return science_library("h5py", name).File(
-        path, mode, locking=False, rdcc_nbytes=None if mode == "r" else 0
-    )
+    cache = None if mode == "r" else 0
+    return science_library("h5py", name).File(path, mode, locking=False, rdcc_nbytes=cache)
 
 
 @contextmanager
@@ -215,14 +209,20 @@ def _check_classic(path: Path, name: str, variables: Mapping[str, _Variable]) ->
         raise ValueError("the file ends early") from None
 
 
+@contextmanager
+def new_dataset(path: Path, dimensions: list[str], shape: tuple[int, ...]) -> Iterator[Any]:
+    with _explained(path), _netcdf(path, "w", "NetCDF") as dataset:
+        for name, size in zip(dimensions, shape, strict=True):
+            dataset.createDimension(name, size)
+        yield dataset
+
+
 def write(content: Content, frames: Iterator[Array], path: Path) -> Written:
     """Writes a NetCDF-4 file, which is also valid HDF5."""
     data, letters = stack_frames(frames, is_clip=content.is_clip)
-    dimensions = [_DIMENSIONS[letter] for letter in letters]
+    dimensions = [DIMENSION_NAMES[letter] for letter in letters]
     nodata = content.sample_format.nodata
-    with _explained(path), _netcdf(path, "w", "NetCDF") as dataset:
-        for name, size in zip(dimensions, data.shape, strict=True):
-            dataset.createDimension(name, size)
+    with new_dataset(path, dimensions, data.shape) as dataset:
         variable = dataset.createVariable(
             "data", data.dtype, dimensions, "zlib", fill_value=False if nodata is None else nodata
         )

@@ -1,7 +1,6 @@
 """Reads and writes NumPy's .npy a frame at a time. Nothing is ever unpickled."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
 from itertools import chain
 from pathlib import Path
 from typing import IO, Any
@@ -13,7 +12,6 @@ from trnnm_cli.core.axes import Axes, likelier_axes
 from trnnm_cli.core.frames import Array
 from trnnm_cli.errors import InputError, OutputError
 from trnnm_cli.media.arrays import ArrayFile
-from trnnm_cli.media.raster import MappedArray
 from trnnm_cli.media.source import Content, Written
 
 
@@ -31,12 +29,8 @@ class Npy(ArrayFile):
         given = self._given_axes(shape)
         self._declare_array(given or Axes.usual(shape, self.name), stored)
         self.is_clip = "T" in self.axes.letters
-        array = MappedArray(self.path, *self._layout)
-        if not given and (warning := likelier_axes(array, shape)):
-            self.warnings = (warning,)
-
-    def opened(self, path: Path, *, writable: bool = False) -> AbstractContextManager[MappedArray]:
-        return nullcontext(MappedArray(path, *self._layout))
+        with self.opened(self.path) as array:
+            self.warnings = () if given else likelier_axes(array, shape)
 
 
 def write(content: Content, frames: Iterator[Array], path: Path) -> Written:

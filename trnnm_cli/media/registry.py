@@ -47,11 +47,11 @@ def sniff(path: Path, name: str) -> str | None:
         return "hdf5" if format_named(path.suffix) == "hdf5" else "netcdf"
     if head[128:132] == b"DICM" and format_named(path.suffix) != "tiff":  # DICOM may begin like a TIFF.
         return None
-    known = next(
-        (key for key, row in IMAGE_FORMATS.items() if re.match(row.signature, head, re.DOTALL)), None
-    )
+    for format, row in IMAGE_FORMATS.items():
+        if re.match(row.signature, head, re.DOTALL):
+            return format
     # HDF5 may start after a user block of 512 bytes, or of a greater power of two.
-    return known or ("hdf5" if any(head.startswith(b"\x89HDF", 512 << n) for n in range(12)) else None)
+    return "hdf5" if any(head.startswith(b"\x89HDF", 512 << n) for n in range(12)) else None
 
 
 def open_image(format: str | None, path: Path, limits: Limits, name: str, selection: Selection) -> ImageFile:

@@ -57,19 +57,18 @@ class Sequence(ImageFile):
             self.has_mask_band |= frame.has_mask_band
         shape = (first.height, first.width, first.channels)
         self._declare(shape, first.dtype.name, replace(first.sample_format, lossy=lossy), len(self.paths))
-        self.first_frame, self.grid = first, first.grid
+        self.first_picture, self.grid = first, first.grid
 
     def _open(self, index: int) -> ImageFile:
-        name = str(Path(self.name, self.paths[index].name))
-        return open_image(
-            sniff(self.paths[index], name), self.paths[index], self.limits, name, self.selection
-        )
+        path = self.paths[index]
+        name = str(Path(self.name, path.name))
+        return open_image(sniff(path, name), path, self.limits, name, self.selection)
 
     def read_metadata(self) -> Metadata:
-        first = self._open(0).metadata
+        first = self.first_picture.metadata
         per_frame = first.exif or first.xmp or first.text or first.photoshop
         others = (*first.others, *(["each frame's EXIF, XMP and text"] if per_frame else []))
-        others += ("the files beside the frames",) * bool(self._open(0).sidecars.files)
+        others += ("the files beside the frames",) * bool(self.first_picture.sidecars.files)
         return Metadata(icc=first.icc, dpi=first.dpi, others=others)
 
     def decode(self) -> Iterator[Array]:
@@ -126,10 +125,8 @@ def _is_frame(path: Path) -> bool:
     """Recognises a picture by content or by name, so that a broken frame is an error and not a gap."""
     if path.name.startswith(".") or path.is_dir() or is_sidecar(path):
         return False
-    if (
-        format_named(path.suffix) in IMAGE_FORMATS.keys() - {"envi"}
-        or path.suffix.lower() in IMAGEIO_EXTENSIONS
-    ):
+    named = format_named(path.suffix)
+    if named in IMAGE_FORMATS.keys() - {"envi"} or path.suffix.lower() in IMAGEIO_EXTENSIONS:
         return True
     try:
         return sniff(path, path.name) is not None

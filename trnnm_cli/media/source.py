@@ -79,6 +79,12 @@ class Source(ABC):
     def frames(self) -> Iterator[Frame]:
         """Decodes anew: upright, in native byte order and the file's own values. Do not write into them."""
 
+    @cached_property
+    def first_frame(self) -> Frame:
+        for frame in self.frames():
+            return frame
+        raise InputError(f"{self.name} has no frames; give a picture or a clip")
+
     def check_end(self, *, is_sent: bool) -> None:  # noqa: B027
         """Raises InputError if a pipe's frames ended early. `is_sent` says that the output is a pipe too."""
 
@@ -102,34 +108,25 @@ class Source(ABC):
         return None
 
 
+@dataclass(eq=False)
 class ArraySource(Source):
     """Frames made in memory, without metadata."""
 
-    def __init__(
-        self,
-        frames: Callable[[], Iterator[Frame]],
-        sample_format: SampleFormat,
-        *,
-        height: int,
-        width: int,
-        frame_count: int | None,
-        is_clip: bool,
-        name: str = "",
-    ) -> None:
-        self._frames = frames
-        self.path, self.name, self.format = Path(name), name, "array"
-        self.sample_format, self.height, self.width = sample_format, height, width
-        self.frame_count, self.is_clip = frame_count, is_clip
+    make_frames: Callable[[], Iterator[Frame]]
+    sample_format: SampleFormat
+    height: int
+    width: int
+    frame_count: int | None = 1
+    is_clip: bool = False
+    name: str = ""
+    path, format = Path(), "array"
 
     @classmethod
     def of_frame(cls, frame: Frame, sample_format: SampleFormat) -> "ArraySource":
-        height, width, _ = frame[0].shape
-        return cls(
-            lambda: iter([frame]), sample_format, height=height, width=width, frame_count=1, is_clip=False
-        )
+        return cls(lambda: iter([frame]), sample_format, *frame[0].shape[:2])
 
     def frames(self) -> Iterator[Frame]:
-        return self._frames()
+        return self.make_frames()
 
 
 class Unsupported(Exception):
@@ -185,6 +182,8 @@ class ImageFile(Source):
     """All frames have one shape and type."""
     channel_pages: list[list[int]] | None = None
     """Where channels are stored as pictures of their own: the numbers of each frame's."""
+    own_metadata: tuple[str, ...] = ()
+    """Names what the file holds that no other format can."""
     _gdal_metadata: str | None = None
 
     def __init__(self, path: Path, limits: Limits, name: str, selection: Selection) -> None:
@@ -209,7 +208,7 @@ class ImageFile(Source):
         """Writes the file again with other samples, which are upright, and all else as it was."""
 
     def read_metadata(self) -> Metadata:
-        return Metadata()
+        return Metadata(others=self.own_metadata)
 
     @property
     def has_raster(self) -> bool:
@@ -300,16 +299,10 @@ class ImageFile(Source):
 
     def off_nodata(self, plane: Array) -> Array:
         """Moves the filled samples of a masked plane that would read as empty by a level."""
-        samples = np.asarray(plane)
-        if (
-            self.coding is not None
-            or not np.ma.isMaskedArray(plane)
-            or not (self._nodata_by_band or self._nodata_colour)
-        ):
+        samples, by_band, colour = np.asarray(plane), self._nodata_by_band, self._nodata_colour
+        if self.coding is not None or not np.ma.isMaskedArray(plane) or not (by_band or colour):
             return plane
-        clash = declared_invalid(samples, self._nodata_by_band, self._nodata_colour) & ~np.ma.getmaskarray(
-            plane
-        )
+        clash = declared_invalid(samples, by_band, colour) & ~np.ma.getmaskarray(plane)
         level = np.maximum(np.abs(samples) * 1e-5, 1e-30) if samples.dtype.kind == "f" else 1
         moved = np.where(samples > 0, samples - level, samples + level)
         return np.ma.array(np.where(clash, moved, samples), mask=np.ma.getmask(plane), dtype=samples.dtype)
