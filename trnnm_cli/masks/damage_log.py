@@ -29,6 +29,7 @@ PROTECTED = "protected"
 NAMED = 3
 """A warning spells out this many places."""
 SUSPICIOUS_SHARE = 0.9
+MUCH_LIGHT = 0.05
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class FrameDamage:
     inexact: bool
     has_specks: bool
     has_wide_holes: bool
+    light_share: float
 
     @classmethod
     def of_blocks(cls, blocks: list[tuple[Block, "FrameDamage"]]) -> "FrameDamage":
@@ -67,6 +69,7 @@ class FrameDamage:
             any(part.inexact for part in parts),
             any(part.has_specks for part in parts),
             any(part.has_wide_holes for part in parts),
+            sum(part.light_share * part.pixels for part in parts) / pixels,
         )
 
 
@@ -121,6 +124,7 @@ class SiteLister:
             any(finding.inexact for finding in findings),
             any(finding.has_specks for finding in findings),
             bool(too_wide.any() and pixels(too_wide)[core].any()),
+            max((finding.light_share for finding in findings), default=0),
         )
 
 
@@ -142,14 +146,15 @@ class DamageLog:
             hint_at_fringes=sample_format.colour in ("rgb", "yuv") and not options.fringes
         )
         self.frames = self._masked_frames = 0
-        self._missing_shares = 0.0
         self._has_wide_holes = self._has_specks = self.is_series = False
+        self._missing_shares = self._light_share = 0.0
 
     def add(self, damage: FrameDamage) -> None:
         frame, self.frames = self.frames, self.frames + 1
         self._summary.add(Finding(NOTHING, damage.counts, inexact=damage.inexact))
         self._has_wide_holes |= damage.has_wide_holes
         self._has_specks |= damage.has_specks
+        self._light_share = max(self._light_share, damage.light_share)
         self._masked_frames += self._options.applies_to(frame)
         self._missing_shares += damage.missing_share
         for site in damage.sites:
@@ -196,6 +201,11 @@ class DamageLog:
             if site.skip_reason not in (PROTECTED, TOO_WIDE) and (expects_gaps or site.skip_reason != UNEVEN):
                 by_reason[site.skip_reason].append(site)
         yield from (self._warning(sites, may_destripe=expects_gaps) for sites in by_reason.values())
+        if self._light_share > MUCH_LIGHT:
+            yield (
+                f"the specks hold {self._light_share:.0%} of the picture's light; if they are its subject, "
+                "such as stars or diffraction spots, use --protect or --sensitivity low"
+            )
         if self._has_specks and all(spec.kind != "specks" for spec in options.marking):
             yield "there seem to be hot pixels or impulse noise, which --add-mask specks repairs"
 

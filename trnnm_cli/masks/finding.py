@@ -52,6 +52,8 @@ class Finding:
     """Names the holes, if the file declares them and they have no `sites`."""
     has_specks: bool = False
     """Is set if the frame has impulse noise, which `holes` does not cover."""
+    light_share: float = 0
+    """Is the share of the frame's light that lies in the specks."""
 
 
 def sites_in(kind: str, mask: Mask, skip_reason: str | None = None) -> tuple[Site, ...]:

@@ -1,156 +1,164 @@
-"""Finds dust and sparkle on film: small blots that last one frame.
+"""Finds dust, blotches and sparkle on film: blots of any softness that last one frame.
 
-The two nearest frames are motion-compensated to match this one. A blot differs from both of them by much more
-than its surroundings do, and it also stands out within its own frame.
+The two nearest frames are moved along the motion and matched in brightness. A blot differs from both in the
+same direction (Kokaram's spike detection index), by much more than the grain and the errors of motion round
+it. Nor do both frames show it nearby, as they would a moving thing.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from trnnm_cli.core.frames import Array, Mask
-from trnnm_cli.core.morphology import dilated
-from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, edge_contrast, hysteresis
-from trnnm_cli.solvers.motion.flow import optical_flow, pyramid, warp
+from trnnm_cli.core.morphology import dilated, filtered
+from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene, hysteresis
+from trnnm_cli.solvers.compiled import kernel
+from trnnm_cli.solvers.motion.flow import CELL, optical_flow, pyramid
 
-WIDEST = 32  # pixels; anything larger that comes and goes is taken for part of the scene
-MARGIN = 4  # pixels round a blot that show how well the frames match there
+WIDEST = 32  # pixels, or a tenth of the frame; anything larger that comes and goes is part of the scene
+MARGIN = 3  # pixels from a blot's box to the ring that shows how well the frames match there
 REACH = 8  # pixels within which a small object that moves on its own is looked for
-CHANCE = 0.7  # the edge contrast that glints and badly followed motion in clean clips stay below
-WEAK_SHARE = 0.64
-"""A blot needs only this share of the threshold if accepted blots have the same level."""
-KEPT_CONTRAST = 0.8  # the share of its contrast that a small moving object keeps in the next frame
-SEARCH_GAIN = 3
-"""The best of all searched positions fits about this many times better than any one position would."""
-MOVED = 0.2
-"""A blot that both frames match to within this share of its contrast is a moving object."""
+FINEST = 240  # pixels on the longer side at which the motion is measured
 STIFFNESS = 1000.0  # of the flow; a more flexible one bends the other frames to imitate a blot
 KIND = "dust spot"
-
-Place = tuple[slice, slice]
+CHANCE = 7.0  # the ratio of a blot's change to its ring's that glints and badly followed motion stay below
+WEAK_SHARE = 0.7  # of the threshold, which suffices if accepted blots have the same level
+MOVED = 0.15  # A blot that both frames match to within this share of its change is a moving thing.
 
 
 def dust(scene: Scene, threshold: float) -> Iterator[Candidate]:
     if len(scene.neighbours) < 2 or min(scene.shape) <= WIDEST:
         return
-    known, finest = np.ones(scene.shape, bool), min(max(scene.shape) // 2, 640)  # finer flow only costs time
-    own, *others = (pyramid(grey, known, finest) for grey in (scene.grey, *scene.neighbours))
-    flows = (optical_flow(own, other, scene.shape, STIFFNESS) for other in others)
-    pairs = zip(scene.neighbours, flows, strict=True)
-    moved = np.stack([warp(grey[..., None], flow, (0, 0), scene.shape)[..., 0] for grey, flow in pairs])
-    moved += np.median((scene.grey - moved)[:, ::4, ::4], axis=(1, 2), keepdims=True)  # film flickers
-    changes = scene.grey - moved
-    # The edges are left out, since new objects enter the picture there.
-    searched = np.pad(~scene.found_pixels[2:-2, 2:-2], 2)
-    # Warping may tear a small object that moves on its own, so the unmoved frames are searched too.
-    moved = np.pad([*moved, *scene.neighbours], ((0, 0), (REACH, REACH), (REACH, REACH)), "edge")
-    blots = [
-        *_by_change(scene, changes, moved, searched, threshold),
-        *_by_level(scene, changes, moved, searched, threshold),
-    ]
+    grey, moved = scene.grey, _aligned(scene.grey, scene.neighbours)
+    changes, change = np.empty_like(moved), np.empty_like(grey)
+    _compare(grey, moved, changes, change)
+    amount, grain = np.abs(change), float(np.median(np.abs(changes[:, ::8, ::8])))
+    # Each blot is outlined at half its height, which parts it from the errors of motion beside it.
+    is_core = (amount > 2 * grain + TOLERANCE / 4) & (amount > 0.45 * filtered(np.maximum, amount, MARGIN))
+    labels, count = ndimage.label(is_core & ~scene.found_pixels)
+    boxes, (size, signed, level, mismatch, ring, spread) = _measure(grey, changes, change, labels, count)
+    height = np.minimum(np.abs(signed), 1.5 * np.sign(signed) * (level - ring))
+    # On a plain ground a small blot shows even where the motion cannot be followed.
+    mismatch = np.maximum(np.minimum(mismatch, spread * np.maximum(0.6, size / 30)), grain)
+    # Size counts for little, since the errors of neighbouring pixels are far from independent.
+    chance = CHANCE * (mismatch + TOLERANCE / 8) / size.clip(0, 50) ** 0.25
+    is_small = (boxes[:, 1::2] - boxes[:, ::2]).max(axis=1) <= max(WIDEST, len(grey) // 10)
+    blots = []
+    for index in np.flatnonzero(is_small & (height >= WEAK_SHARE * threshold * chance)):
+        top, bottom, left, right = (boxes[index] + (-2, 2, -2, 2)).clip(0, np.repeat(scene.shape, 2)).tolist()
+        near = np.s_[top:bottom, left:right]
+        core = labels[near] == index + 1
+        # Warping may tear a small thing that moves on its own, so the unmoved frames are searched too.
+        # Something like a blot may happen to lie nearby in one frame, but a moving thing is in both.
+        unmatched = max(
+            _unmatched(grey, pair, near, core) for pair in zip(moved, scene.neighbours, strict=True)
+        )
+        score = float(np.sqrt(height[index] * unmatched) / chance[index])
+        if unmatched > MOVED * height[index] and score >= WEAK_SHARE * threshold:
+            rim = np.sign(signed[index]) * change[near] > 1.2 * max(mismatch[index], height[index] / 12)
+            blot = (core | dilated(core, 2) & rim)[None]
+            blots.append(Candidate(KIND, top, bottom, left, right, score, blot, value=float(level[index])))
     yield from hysteresis(scene, blots, threshold)
 
 
-def _by_change(
-    scene: Scene, changes: Array, moved: Array, searched: Mask, threshold: float
-) -> Iterator[Candidate]:
-    grey, (one, other) = scene.grey, changes
-    change = np.where(one * other > 0, np.where(np.abs(one) < np.abs(other), one, other), 0)
-    mismatch = np.abs(changes).mean(axis=0)
-    floor = TOLERANCE + ndimage.uniform_filter(np.abs(one - other), 2 * MARGIN + 1) / 2
-    for sign in 1, -1:
-        for near, seed in _parts(sign * change > floor, searched):
-            step, blot = _grown(seed, sign * grey[near], sign * change[near])
-            if step <= 0 or np.count_nonzero(blot) < 2:
-                continue
-            wider, level = dilated(blot, 1), float(np.median(grey[near][blot]))
-            # Dust hides the scene, so variation within a blot lowers its score too.
-            variation = float(np.abs(grey[near][blot] - level).mean())
-            usual = max(float(mismatch[near][~wider].mean()), variation / 2)
-            noise_floor = TOLERANCE * (0.4 + 1.5 / blot.sum() ** 0.5)
-            if edge_contrast(step, usual, noise_floor) < CHANCE * WEAK_SHARE * threshold:
-                continue
-            unmatched = _match_errors(grey, moved, near, blot)
-            if unmatched[1] < MOVED * step:
-                continue
-            least, most = edge_contrast(np.minimum(step, unmatched), usual, noise_floor) / CHANCE
-            if most >= WEAK_SHARE * threshold:
-                rim = wider & (sign * change[near] > max(step / 5, 2 * usual))
-                yield _candidate(near, blot | rim, least, level)
+def _aligned(grey: Array, others: tuple[Array, ...]) -> Array:
+    """Moves the other frames onto this one, and matches its brightness and contrast, since film flickers."""
+    stride = max(max(grey.shape) // 320, 1)
+    small = [frame[::stride, ::stride] for frame in (grey, *others)]
+    own, *pyramids = (pyramid(frame, np.ones(frame.shape, bool), FINEST) for frame in small)
+    moved = np.empty((len(others), *grey.shape), np.float32)
+    for other, levels, out in zip(others, pyramids, moved, strict=True):
+        _move_cells(other, stride * optical_flow(own, levels, small[0].shape, STIFFNESS), stride * CELL, out)
+        ours, theirs = grey[::8, ::8], out[::8, ::8]
+        out *= np.clip((ours.std() + 1) / (theirs.std() + 1), 0.8, 1.25)
+        out += np.median(ours - theirs)
+    return moved
 
 
-def _by_level(
-    scene: Scene, changes: Array, moved: Array, searched: Mask, threshold: float
-) -> Iterator[Candidate]:
-    """Finds sharp-edged blots with the level of recent dust, even where motion cannot be followed."""
-    grey, levels = scene.grey, np.array([one.value for one in scene.recent if one.kind == KIND], float)
-    weak = CHANCE * WEAK_SHARE * threshold
-    has_changed = searched & (np.abs(changes).max(axis=0) > 2 * TOLERANCE)
-    for alike in levels[levels < WHITE / 2], levels[levels >= WHITE / 2]:
-        if len(alike) < 2:
-            continue
-        level = float(np.median(alike))
-        distance = np.abs(grey - level)
-        for near, blot in _parts(distance < 1.25 * TOLERANCE, has_changed):
-            wider = dilated(blot, 1)
-            step = np.quantile(distance[near][wider & ~blot], 0.1)
-            noise_floor = TOLERANCE * (0.4 + 6 / blot.sum() ** 0.5)
-            if edge_contrast(step, TOLERANCE / 2, noise_floor) >= weak:
-                unmatched = _match_errors(grey, moved, near, blot).mean()
-                if edge_contrast(unmatched, max(TOLERANCE / 2, MOVED * step / 2), noise_floor) >= weak:
-                    yield _candidate(near, blot, 0, level)
+@kernel
+def _move_cells(plane: Array, flow: Array, side: int, out: Array) -> None:
+    """Shifts each cell as a whole, which is many times faster than a smooth warp."""
+    height, width = plane.shape
+    for y in range(height):
+        for cell in range(flow.shape[1]):
+            v, u = min(max(y + flow[y // side, cell, 0], 0), height - 1.001), flow[y // side, cell, 1]
+            upper, lower, shift = plane[int(v)], plane[int(v) + 1], int(np.floor(u))
+            down, right = np.float32(v - int(v)), np.float32(u - shift)
+            for x in range(cell * side, min((cell + 1) * side, width)):
+                at = np.uint32(min(max(x + shift, 0), width - 2))
+                near = upper[at] + down * (lower[at] - upper[at])
+                out[y, x] = near + right * (upper[at + 1] + down * (lower[at + 1] - upper[at + 1]) - near)
 
 
-def _parts(mask: Mask, seeds: Mask) -> Iterator[tuple[Place, Mask]]:
-    """Yields each small connected part of `mask` that holds a seed, as a box with a margin and a mask."""
-    labels, _ = ndimage.label(mask, np.ones((3, 3)))
-    places = ndimage.find_objects(labels)
-    for label in np.unique(labels[mask & seeds]):
-        if all(span.stop - span.start <= WIDEST for span in places[label - 1]):
-            rows, columns = (
-                slice(max(span.start - MARGIN, 0), min(span.stop + MARGIN, size))
-                for span, size in zip(places[label - 1], mask.shape, strict=True)
-            )
-            yield (rows, columns), labels[rows, columns] == label
+@kernel
+def _compare(grey: Array, moved: Array, changes: Array, change: Array) -> None:
+    """Writes the slightly blurred difference from each frame, and the smaller one where their signs agree."""
+    height, width = grey.shape
+    line = np.zeros(width + 2, np.float32)
+    for y in range(height):
+        up, down = max(y - 1, 0), min(y + 1, height - 1)
+        for other in range(2):
+            frame = moved[other]
+            for x in range(width):
+                line[x + 1] = (
+                    grey[up, x]
+                    - frame[up, x]
+                    + 4 * (grey[y, x] - frame[y, x])
+                    + grey[down, x]
+                    - frame[down, x]
+                )
+            for x in range(width):
+                changes[other, y, x] = (line[x] + 4 * line[x + 1] + line[x + 2]) / 36
+        for x in range(width):
+            one, two = changes[0, y, x], changes[1, y, x]
+            change[y, x] = max(min(one, two), min(max(one, two), 0))
 
 
-def _candidate(near: Place, blot: Mask, score: float, level: float) -> Candidate:
-    own, (rows, columns) = Candidate.around(KIND, blot[None], score=float(score)), near
-    y, x = rows.start, columns.start
-    return replace(
-        own, top=y + own.top, bottom=y + own.bottom, left=x + own.left, right=x + own.right, value=level
+@kernel
+def _measure(grey: Array, changes: Array, change: Array, labels: Array, count: int) -> tuple[Array, Array]:
+    """Returns each blot's box, and its size, change and level with its ring's change, level and spread."""
+    height, width = labels.shape
+    boxes, sums = np.zeros((count, 4), np.intp), np.zeros((6, count))
+    boxes[:, 0], boxes[:, 2] = height, width
+    for y in range(height):
+        for x in range(width):
+            index = labels[y, x] - 1
+            if index >= 0:
+                box = boxes[index]
+                box[0], box[1], box[2], box[3] = min(box[0], y), y + 1, min(box[2], x), max(box[3], x + 1)
+                sums[0, index] += 1
+                sums[1, index] += change[y, x]
+                sums[2, index] += grey[y, x]
+    for index in range(count):
+        (top, bottom, left, right), pixels = boxes[index], 0
+        for y in range(max(top - MARGIN, 0), min(bottom + MARGIN, height)):
+            for x in range(max(left - MARGIN, 0), min(right + MARGIN, width)):
+                if not (top - 1 <= y <= bottom and left - 1 <= x <= right):
+                    pixels += 1
+                    sums[3, index] += (abs(changes[0, y, x]) + abs(changes[1, y, x])) / 2
+                    sums[4, index] += grey[y, x]
+                    sums[5, index] += grey[y, x] ** 2
+        for field in range(1, 6):
+            sums[field, index] /= sums[0, index] if field < 3 else pixels
+        sums[5, index] = max(sums[5, index] - sums[4, index] ** 2, 0) ** 0.5
+    return boxes, sums
+
+
+def _unmatched(grey: Array, frames: tuple[Array, ...], near: tuple[slice, slice], core: Mask) -> float:
+    """Returns the blot's difference from its best match nearby in any of the frames."""
+    y, x = (
+        np.arange(span.start - REACH, span.stop + REACH).clip(0, end - 1)
+        for span, end in zip(near, grey.shape, strict=True)
     )
-
-
-def _grown(blot: Mask, grey: Array, change: Array) -> tuple[float, Mask]:
-    """Grows a bright blot over pixels of its level, and measures its step from its rim and other frames."""
-    height = float(change[blot].max())
-    if height < 1.5 * TOLERANCE:
-        return 0, blot
-    level = float(np.median(grey[blot & (change > height / 2)]))
-    for _ in range(3):
-        blot = blot | (dilated(blot, 1) & (change > TOLERANCE / 2) & (grey > level - 1.5 * TOLERANCE))
-    rim = dilated(blot, 2) & ~dilated(blot, 1)
-    if not rim.any():
-        return 0, blot
-    return min(float(change[blot].mean()), 1.5 * (level - float(np.median(grey[rim])))), blot
-
-
-def _match_errors(grey: Array, moved: Array, near: Place, blot: Mask) -> Array:
-    """Returns the blot's difference from its best match nearby in each frame, the smaller first.
-
-    Something like a blot may happen to lie nearby in one frame, but a moving object is in both.
-    """
-    rows, columns = (slice(span.start, span.stop + 2 * REACH) for span in near)
-    shape = dilated(blot, 1)
-    places = sliding_window_view(moved[:, rows, columns], shape.shape, axis=(1, 2))[..., shape]
-    own, is_blot = grey[near][shape], blot[shape]
+    shape = dilated(core, 1)
+    places = sliding_window_view(
+        np.stack([frame[y[:, None], x] for frame in frames]), core.shape, axis=(1, 2)
+    )[..., shape]
+    own, is_blot = grey[near][shape], core[shape]
     # An object that moves on its own gets new surroundings, but keeps most of its contrast with them.
-    weights = np.where(is_blot, 1 / np.count_nonzero(is_blot), -1 / np.count_nonzero(~is_blot))
+    weights = np.where(is_blot, 1 / is_blot.sum(), -1 / max((~is_blot).sum(), 1))
     contrast = own @ weights
-    faded = np.maximum(KEPT_CONTRAST * abs(contrast) - np.sign(contrast) * (places @ weights), 0)
-    errors = np.abs(places[..., is_blot] - own[is_blot]).mean(axis=-1) + faded
-    return np.sort(SEARCH_GAIN * errors.reshape(2, 2, -1).min(axis=(0, 2)))
+    faded = np.maximum(0.8 * abs(contrast) - np.sign(contrast) * (places @ weights), 0)
+    return float((np.abs(places[..., is_blot] - own[is_blot]).mean(axis=-1) + faded).min())

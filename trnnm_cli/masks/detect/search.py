@@ -22,7 +22,7 @@ from trnnm_cli.masks.detect.ridges import scratches
 from trnnm_cli.masks.detect.scan_gaps import scan_gaps
 from trnnm_cli.masks.detect.scenes import with_scenes
 from trnnm_cli.masks.detect.sites import counts_of, sites_of
-from trnnm_cli.masks.detect.specks import cosmic_rays, has_impulse_noise, hot_pixels, salt_and_pepper
+from trnnm_cli.masks.detect.specks import has_impulse_noise, share_of_light, specks
 from trnnm_cli.masks.detect.strokes import strokes
 from trnnm_cli.masks.detect.stuck import exactly_stuck, stuck_lines
 from trnnm_cli.masks.finding import NOTHING, Finding, sites_in
@@ -32,7 +32,7 @@ from trnnm_cli.masks.voids import WIDEST_GAP
 
 DETECTORS: dict[str, tuple[Detector, ...]] = {
     "auto": (scan_gaps, channel_dropouts, stuck_lines, noise_bands, dropouts, outlier_lines),
-    "specks": (salt_and_pepper, dust, cosmic_rays, hot_pixels),
+    "specks": (dust, specks),
     "strokes": (scratches, strokes),
 }
 """The detectors of each mask, in order. Each ignores the damage that those before it found."""
@@ -115,6 +115,8 @@ class _Search:
         if self._kind == "auto":
             finding = replace(finding, has_specks=self._frame % MEMORY == 0 and has_impulse_noise(scene))
             finding = self._with_chroma_lines(finding, frame) if len(frame) > 1 else finding
+        elif self._kind == "specks" and damage:
+            finding = replace(finding, light_share=share_of_light(scene, any_channel(finding.holes)[..., 0]))
         self._frame += 1
         return finding
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from trnnm_cli.masks.detect.model import Candidate
-from trnnm_cli.masks.finding import Site
+from trnnm_cli.masks.finding import Site, sites_in
 
 
 def counts_of(damage: list[Candidate]) -> dict[str, int]:
@@ -28,9 +28,14 @@ def counts_of(damage: list[Candidate]) -> dict[str, int]:
 
 
 def sites_of(candidates: list[Candidate]) -> tuple[Site, ...]:
-    return tuple(
-        dict.fromkeys(Site(_kind(one), _box(one), one.skip_reason) for one in _outermost(candidates))
-    )
+    sites: list[Site] = []
+    for one in _outermost(candidates):
+        if one.kind == "specks" and one.samples is not None:  # They come as one candidate, which is cheaper.
+            boxes = (site.box for site in sites_in(one.kind, np.moveaxis(one.samples, 0, 2)))
+            sites += (Site(one.kind, (x + one.left, y + one.top, w, h)) for x, y, w, h in boxes)
+        else:
+            sites.append(Site(_kind(one), _box(one), one.skip_reason))
+    return tuple(dict.fromkeys(sites))
 
 
 def _outermost(candidates: list[Candidate]) -> list[Candidate]:

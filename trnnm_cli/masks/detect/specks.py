@@ -1,8 +1,8 @@
-"""Finds specks in one picture: salt and pepper, cosmic rays, and hot and dead pixels.
+"""Finds specks in one picture: stuck and hot pixels, alone or in clusters, and the tracks of cosmic rays.
 
-A sample's score is the ratio of its height above the background to the spread of its neighbourhood. Unlike
-`edge_contrast` the ratio is unbounded, since a single sample has to decide. Specks hide those next to them,
-so the search runs in rounds, and each round excludes earlier finds.
+A speck's score is the ratio by which it clears a ring of samples round it, to the spread of that ring. A lens
+gives a star a soft edge and light in all colours, so a light speck must be abrupt or of one colour alone.
+Once specks are common, weaker ones of the same height or value count too.
 """
 
 from collections.abc import Iterator
@@ -11,60 +11,48 @@ import numpy as np
 from scipy import ndimage
 
 from trnnm_cli.core.frames import Array, Mask
-from trnnm_cli.core.morphology import dilated
+from trnnm_cli.core.morphology import dilated, filtered
 from trnnm_cli.masks.detect.false_positives import is_drawing
-from trnnm_cli.masks.detect.model import SAMPLED, TOLERANCE, Candidate, Scene
-from trnnm_cli.masks.detect.peaks import prominence
+from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, subsampled
+from trnnm_cli.masks.detect.peaks import RADIUS, Peaks, peaks, prominence
+from trnnm_cli.masks.detect.ridges import long_ridges
 
-LONE, TRACK = 9.0, 45.0
-"""A single sample is a speck from the first ratio on, and a bright group of samples from the second."""
-COMMON = 2e-4
-"""Specks count as common from this share of the samples on. Highlights in clean photos are rarer."""
-SPREAD = 11  # cells of a 4×4 grid over the picture that common specks must occur in
-WEAK_LONE, WEAK_TRACK = 2.7, 9.0
+LONE, TRACK = 8.0, 45.0
+"""A peak is a speck from the first ratio on, and a bright track from the second."""
+WEAK_LONE, WEAK_TRACK = 2.0, 9.0
 """These ratios suffice where specks are common, for one at least half as high as the lowest accepted."""
-DENSE = 0.005
-"""Black or white specks beyond this share of the samples are too many to be judged one by one."""
+COMMON = 1.5e-4
+"""Specks count as common from this share of the pixels on. Highlights in clean photos are rarer."""
+SPREAD = 9  # cells of a 4×4 grid over the picture that common specks must occur in
+FAINTEST = 4.0  # times the noise; lower peaks are not measured
+ABRUPT = 0.85  # the share of its height that a stuck cluster drops in one step
 RIM = 3.0  # the ratio from which a sample joins the track beside it
-LONGEST = 48  # pixels; unless tracks are common, a longer one is a wire or a hair in the scene
+LONG = 48.0  # pixels; a longer line is a wire or a diffraction ring, and no track
 ROUNDS = 5
+KIND = "specks"
 
 
-def salt_and_pepper(scene: Scene, threshold: float) -> Iterator[Candidate]:
-    """Finds all black or white samples if that value is noise, except where the scene has it too."""
-    found = np.zeros(scene.planes.shape, bool)
-    for value in _impulse_values(scene.planes, scene.noise_floor, threshold):
-        hit = scene.planes == value
-        whole = hit.all(axis=0, keepdims=True)
-        if np.count_nonzero(whole) * len(hit) > np.count_nonzero(hit) / 2:
-            hit = whole
-        found |= hit & (ndimage.uniform_filter(hit.astype(np.float32), (1, 5, 5)) < 0.7)
-    return _candidates(found & ~scene.already_found)
+def specks(scene: Scene, threshold: float) -> Iterator[Candidate]:
+    noise = max(scene.noise_floor, 3 * scene.levels.quantum)  # compression and clipping hide the sensor's
+    found = _hot_pixels(scene, noise, threshold)
+    if not is_drawing(scene.grey):  # its thin strokes would pass for tracks
+        pairs = zip(scene.planes, scene.already_found | found, strict=True)
+        tracks = np.stack([_tracks(plane, known, noise, threshold) for plane, known in pairs])
+        found |= tracks
+        if tracks.any():
+            on_lines = dilated(long_ridges(scene.grey, RADIUS, noise, LONG) >= LONG, 2)
+            if (
+                on_lines[found.any(axis=0)].mean() - on_lines.mean() > 0.5
+            ):  # Hits fall anywhere, so these are the lines' own.
+                found &= ~on_lines
+    if (found := found & ~scene.already_found).any():
+        yield Candidate.around(KIND, found, score=np.inf)
 
 
-def cosmic_rays(scene: Scene, threshold: float) -> Iterator[Candidate]:
-    if is_drawing(scene.grey):  # its thin strokes would pass for tracks
-        return iter(())
-    pairs = zip(scene.planes, scene.already_found, strict=True)
-    tracks = [
-        _tracks(plane, already_found, _sensor_noise(scene), threshold) for plane, already_found in pairs
-    ]
-    return _candidates(np.stack(tracks))
-
-
-def hot_pixels(scene: Scene, threshold: float) -> Iterator[Candidate]:
-    found = np.zeros(scene.planes.shape, bool)
-    lowest = np.inf
-    for attempt in range(ROUNDS):
-        height, ratio = _lone_peaks(scene, scene.already_found | found)
-        new = ratio >= LONE * threshold
-        if attempt == 0 and _are_common(new.any(axis=0)):
-            lowest = np.quantile(height[new], 0.1) / 2
-        new |= (ratio >= WEAK_LONE * threshold) & (height > lowest)
-        found |= new
-        if lowest == np.inf or np.count_nonzero(new) < 0.01 * np.count_nonzero(found):
-            break
-    return _candidates(found)
+def share_of_light(scene: Scene, holes: Mask) -> float:
+    """Returns the share of the picture's light that the holes have beyond what their area accounts for."""
+    light = np.maximum(scene.grey + scene.levels.zero / scene.levels.size, 0)
+    return float(light[holes].sum() / (light.sum() or 1) - holes.mean())
 
 
 def has_impulse_noise(scene: Scene) -> bool:
@@ -76,101 +64,99 @@ def has_impulse_noise(scene: Scene) -> bool:
     if min(planes.shape[1:]) < 8 or len(np.unique(planes[0, ::4, ::4])) < 8 or is_drawing(scene.grey):
         return False
     # This uses plain array operations, so that `auto` need not compile the kernel.
-    inner, around = _with_neighbours(planes)
+    inner = planes[:, 1:-1, 1:-1]
+    around = np.stack([planes[:, :-2, 1:-1], planes[:, 2:, 1:-1], planes[:, 1:-1, :-2], planes[:, 1:-1, 2:]])
     low, high = around.min(axis=0), around.max(axis=0)
-    is_lone = np.maximum(inner - high, low - inner) > np.maximum(
-        LONE / 3 * (high - low + scene.noise_floor), 4 * TOLERANCE
-    )
-    is_lone &= ~already_found[:, 1:-1, 1:-1] & (np.arange(1, planes.shape[1] - 1) % 8 % 7 > 0)[:, None]
-    return _are_common(is_lone) or bool(_impulse_values(planes, scene.noise_floor, 1))
+    least = np.maximum(3 * (high - low + scene.noise_floor), 4 * TOLERANCE)
+    is_lone = (np.maximum(inner - high, low - inner) > least) & ~already_found[:, 1:-1, 1:-1]
+    is_lone &= (np.arange(1, planes.shape[1] - 1) % 8 % 7 > 0)[:, None]
+    return _are_common(*np.nonzero(is_lone)[1:], inner.shape[1:], 4 * COMMON)
 
 
-def _sensor_noise(scene: Scene) -> float:
-    """Returns a noise floor of at least 3 quanta, as compression and clipping hide the sensor's noise."""
-    return max(scene.noise_floor, 3 * scene.levels.quantum)
-
-
-def _candidates(found: Mask) -> Iterator[Candidate]:
-    if found.any():
-        yield Candidate.around("specks", found, score=np.inf)
-
-
-def _are_common(found: Mask) -> bool:
+def _are_common(rows: Array, columns: Array, shape: tuple[int, ...], share: float = COMMON) -> bool:
     """Tells whether specks are many and widespread. Glints, or sky between leaves, keep to one region."""
-    *_, rows, columns = np.nonzero(found)
-    cells = np.unique(4 * rows // found.shape[-2] * 4 + 4 * columns // found.shape[-1])
-    return len(rows) > COMMON * found.size and len(cells) >= SPREAD
+    cells = np.unique(4 * rows // shape[0] * 4 + 4 * columns // shape[1])
+    return len(np.unique(rows * shape[1] + columns)) > share * shape[0] * shape[1] and len(cells) >= SPREAD
 
 
-def _with_neighbours(planes: Array) -> tuple[Array, Array]:
-    around = planes[:, :-2, 1:-1], planes[:, 2:, 1:-1], planes[:, 1:-1, :-2], planes[:, 1:-1, 2:]
-    return planes[:, 1:-1, 1:-1], np.stack(around)
-
-
-def _impulse_values(planes: Array, noise_floor: float, threshold: float) -> list[float]:
-    """Returns the least and greatest value, each if far more isolated samples have it than levels near it."""
-    if min(planes.shape[1:]) < 3:
-        return []
-    inner, around = _with_neighbours(planes[:3, :512, :1024])
-    values = []
-    for value in float(planes.min()), float(planes.max()):
-        is_far = np.abs(around - value).min(axis=0) > max(LONE * threshold * noise_floor / 2, 3 * TOLERANCE)
-        distances = np.abs(inner - value)
-        jumps, near = is_far & (distances == 0), is_far & (distances > 0) & (distances < 2 * TOLERANCE)
-        if jumps.mean() > DENSE and _are_common(jumps) and jumps.sum() > 2 * near.sum():
-            values.append(value)
-    return values
-
-
-def _lone_peaks(scene: Scene, already_found: Mask) -> Array:
-    """Returns (2, C, H, W): each sample's height, and the ratio by which it exceeds all its neighbours."""
-    planes, noise_floor, quantum = scene.planes, _sensor_noise(scene), scene.levels.quantum
-    peaks = np.zeros((2, *planes.shape), np.float32)
-    detail = planes - ndimage.uniform_filter(planes, (1, 3, 3)) if len(planes) > 2 else planes
+def _hot_pixels(scene: Scene, noise: float, threshold: float) -> Mask:
+    planes = (
+        np.where(scene.already_found, np.nan, scene.planes) if scene.already_found.any() else scene.planes
+    )
+    abrupt, scored = [], []
     for channel, plane in enumerate(planes):
-        own = prominence(plane, already_found[channel], noise_floor, 0.5)
-        height = np.abs(own.height)
-        peaks[:, channel] = height, own.ratio(height - own.highest, own.spread + own.lift)
-        if len(planes) < 3 or plane.shape[1] < 2:
-            continue
-        # The scene's detail is much the same in all channels, so it cancels in their difference.
-        others = [(channel + shift) % len(planes) for shift in (-1, 1)]
-        difference = plane - planes[others].mean(axis=0)
-        steps = np.abs(np.diff(difference[:: len(plane) // SAMPLED + 1]))
-        apart = prominence(difference, already_found[channel], float(np.median(steps)) + 2 * quantum, 0.5)
-        height, sign = np.abs(apart.height), np.sign(apart.height)
-        alone = np.minimum(height - apart.highest / 2, 4 * (height - apart.highest))
-        over = np.maximum(alone, (height - apart.second) / 2)  # one of a pair needs twice the ratio
-        ratio = apart.ratio(over, apart.spread + apart.lift)
-        # A speck of the other sign in another channel would show the same difference.
-        is_own = detail[channel] * sign > (-detail[others] * sign).max(axis=0)
-        peaks[:, channel] = np.where(is_own & (ratio > peaks[1, channel]), [height, ratio], peaks[:, channel])
-    return peaks
+        own = peaks(plane, FAINTEST * noise * threshold)
+        abrupt.append(own.select((own.clearance > 3 * TOLERANCE) & (own.abruptness > ABRUPT)))
+        # Stars shine in measurements and on a dark ground. Elsewhere a soft speck may be dust on a scan.
+        may_be_star = (own.height > 0) & ((own.value - own.height < WHITE / 4) | (scene.levels.size != 1))
+        blur = np.maximum(ABRUPT - own.abruptness, 0) * np.abs(own.height) * np.where(may_be_star, 1, 0.5)
+        scored.append((channel, plane, own, own.clearance / (own.spread + noise + blur)))
+        if len(planes) > 2 and plane.shape[1] > 1:
+            # The scene's detail is much the same in all channels, so it cancels in their difference.
+            colour = plane - (planes[channel - 1] + planes[(channel + 1) % len(planes)]) / 2
+            steps = np.nan_to_num(subsampled(colour[:, 1:]) - subsampled(colour[:, :-1]))
+            floor = float(np.median(np.abs(steps))) + 2 * scene.levels.quantum
+            apart = peaks(colour, max(FAINTEST * floor, 2 * TOLERANCE) * threshold)
+            share = (plane[apart.y, apart.x] - apart.around(plane)) / apart.height
+            # A low share is the echo of a speck in another channel, and a high one a coloured star.
+            is_own = (share > 0.5) & ((share < 1.3) | (apart.abruptness > ABRUPT))
+            scored.append((channel, colour, apart, is_own * apart.clearance / (apart.spread + floor)))
+    found = _stuck(planes, Peaks.joined(abrupt))
+    strong = Peaks.joined(one.select(ratio >= LONE * threshold) for *_, one, ratio in scored)
+    lowest, softest = np.inf, 1
+    if _are_common(strong.y, strong.x, scene.shape):
+        lowest, softest = np.quantile([np.abs(strong.height), strong.abruptness], 0.1, axis=1) * (0.6, 0.9)
+    for channel, plane, one, ratio in scored:
+        is_alike = (np.abs(one.height) > lowest) & (one.abruptness > softest)
+        one.select(ratio >= np.where(is_alike, WEAK_LONE, LONE) * threshold).paint(
+            plane, found[channel], ABRUPT
+        )
+    is_smeared = len(planes) > 1 and found.any() and scene.compressed
+    return found | found.any(axis=0) if is_smeared else found
+
+
+def _stuck(planes: Array, abrupt: Peaks) -> Mask:
+    """Finds the samples of the least and greatest value, if far more peaks have it than levels near it."""
+    found = np.zeros(planes.shape, bool)
+    values = np.unique([abrupt.value.min(), abrupt.value.max()]) if len(abrupt.value) else []
+    values = [
+        one
+        for one in values
+        if np.mean(abrupt.value[np.abs(abrupt.value - one) < 2 * TOLERANCE] == one) > 2 / 3
+    ]
+    stuck = abrupt.select(np.isin(abrupt.value, values))
+    for value in values if _are_common(stuck.y, stuck.x, planes.shape[1:]) else []:
+        hit, near = planes == value, np.abs(planes - value) < TOLERANCE
+        if (whole := hit.all(axis=0, keepdims=True))[0, stuck.y, stuck.x][stuck.value == value].mean() > 0.5:
+            hit, near = whole, near.all(axis=0, keepdims=True)
+        for axis in 1, 2:  # Where the scene is clipped, the value runs on for longer than a cluster.
+            hit &= ~filtered(np.maximum, filtered(np.minimum, near, 2 * RADIUS, (axis,)), 2 * RADIUS, (axis,))
+        found |= hit
+    return found
 
 
 def _tracks(plane: Array, already_found: Mask, noise_floor: float, threshold: float) -> Mask:
     """Grows each cosmic ray's track from its peaks, through similarly bright samples, to its faint rim."""
     found = np.zeros(plane.shape, bool)
     lowest = np.inf
+    if not (plane - filtered(np.minimum, plane, 1) > TRACK * threshold * noise_floor).any():
+        return found
     for attempt in range(ROUNDS):
-        # The background is a low quantile, since tracks fill most of the window where they meet.
-        own = prominence(plane, already_found | found, noise_floor, 1 / 3)
-        is_peak = (own.height >= own.highest) & ((own.highest > own.height / 8) | (attempt > 0))
-        ratio = own.ratio(own.height, own.spread + own.lift) * is_peak
-        peaks = ratio >= TRACK * threshold
-        if attempt == 0 and _are_common(peaks):
-            lowest = np.quantile(own.height[peaks], 0.1) / 2
-        peaks |= (ratio >= WEAK_TRACK * threshold) & (own.height > lowest)
+        height, spread, highest, lift = prominence(plane, already_found | found, noise_floor)
+        is_peak = (height >= highest) & ((highest > height / 8) | (attempt > 0))
+        ratio = height / (spread + lift) * is_peak
+        tops = ratio >= TRACK * threshold
+        if attempt == 0 and _are_common(*np.nonzero(tops), plane.shape):
+            lowest = np.quantile(height[tops], 0.1) / 2
+        tops |= (ratio >= WEAK_TRACK * threshold) & (height > lowest)
         if attempt and lowest == np.inf:
-            peaks &= dilated(found, 2)
-        if not peaks.any():
+            tops &= dilated(found, 2)
+        if not tops.any():
             break
-        is_raised = own.height > RIM * own.spread
-        is_bright = is_raised & (own.height > np.median(own.height[peaks]) / 8)
-        labels, count = ndimage.label(peaks | is_bright, np.ones((3, 3)))
-        is_track = np.bincount(labels[peaks], minlength=count + 1) > 0
-        if lowest == np.inf:
-            sizes = [max(y.stop - y.start, x.stop - x.start) for y, x in ndimage.find_objects(labels)]
-            is_track[1:] &= np.array(sizes) <= LONGEST
-        found |= is_track[labels] | (dilated(is_track[labels], 1) & is_raised)
+        is_raised = height > RIM * spread
+        is_bright = is_raised & (height > np.median(height[tops]) / 8)
+        tracks = ndimage.binary_propagation(tops, np.ones((3, 3)), tops | is_bright)
+        for one in Candidate.parts(KIND, tracks[None]) if lowest == np.inf else ():
+            tracks[one.box[1:]] &= max(one.length, one.thickness) <= LONG  # or it is an edge in the scene
+        found |= tracks | (dilated(tracks, 1) & is_raised)
     return found
