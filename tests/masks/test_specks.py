@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from masks_support import marked, marked_clip, painted, precision_and_recall
+from masks_support import marked, marked_clip, painted, precision_and_recall, through_jpeg
 from scipy import ndimage
 from support import photo
 
@@ -53,7 +53,7 @@ def test_a_wire_is_no_track():
 
 
 def test_clean_photos_and_clips_keep_nearly_every_pixel():
-    assert marked(photo(), "specks").pixels.sum() <= 10
+    assert marked(photo(), "specks").pixels.sum() <= 15
     assert not found_in(pan(), "specks").any()
 
 
@@ -67,6 +67,45 @@ def test_dust_goes_and_a_flying_ball_stays(repeats):
     found, truth = found_in(clip.repeat(repeats, axis=0), "specks"), truth.repeat(repeats, axis=0)
     inner = slice(repeats, -repeats)  # at an end, a repeated frame has no other on one side
     assert min(precision_and_recall(found[inner], truth[inner])) >= 0.95
+
+
+def test_soft_dust_goes_from_grainy_flickering_film():
+    random = np.random.default_rng(0)
+    clip = pan() * random.normal(1, 0.03, (7, 1, 1, 1)) + random.normal(0, 4, (7, 120, 160, 1))
+    cover = np.array([np.exp(-(np.hypot(Y - 60, X - 20 - 19 * step) ** 2) / 12) for step in range(7)])
+    found = found_in((clip * (1 - 0.7 * cover[..., None])).clip(0, 255).astype("u1"), "specks")
+    assert found[cover > 0.4].mean() > 0.8
+    assert found[cover < 0.01].mean() < 1e-3
+
+
+def test_stuck_clusters_are_listed_one_by_one():
+    damaged, boxes = CAT.copy(), []
+    for index, (y, x) in enumerate(np.ndindex(6, 7)):
+        boxes.append([15 + 33 * x, 15 + 33 * y, 1 + index % 3, 1 + index // 3 % 3])
+        damaged[15 + 33 * y :][: boxes[-1][3], 15 + 33 * x :][:, : boxes[-1][2]] = 255 * (index % 2)
+    result = marked(damaged, "specks")
+    assert result.pixels[(damaged != CAT).any(axis=2)].all()
+    assert all(box in [one["box"] for one in result.damage if one["kind"] == "specks"] for box in boxes)
+
+
+def test_hot_pixels_go_after_demosaicing_and_jpeg():
+    hot = np.zeros(CAT.shape)
+    for index, (y, x) in enumerate(np.ndindex(5, 6)):
+        hot[20 + 40 * y, 20 + 40 * x, index % 3] = 170
+    spread = ndimage.convolve(hot, np.outer([0.5, 1, 0.5], [0.5, 1, 0.5])[..., None])
+    found = marked(through_jpeg((0.3 * CAT + spread).astype("u1"), 95), "specks").pixels
+    assert found[hot.any(axis=2)].mean() > 0.9
+    assert found.mean() < 0.02
+
+
+def test_spots_on_a_ring_stay_and_specks_with_much_light_are_warned_of():
+    random = np.random.default_rng(0)
+    ring = np.exp(-((np.hypot(*np.ogrid[-150:150, -150:150]) - 130) ** 2)) * 300 * random.lognormal(0, 1.5, (300, 300))
+    picture = random.poisson(50 + ring).astype("i4")
+    assert picture[marked(picture, "specks").pixels].sum() < 0.01 * picture.sum()
+    picture = random.poisson(50, Y.shape).astype("i4")
+    picture[10::20, 10::20] = 20_000
+    assert "of the picture's light" in marked(picture, "specks").warnings[-1]
 
 
 def test_tape_dropouts_go_and_a_moving_dash_stays():

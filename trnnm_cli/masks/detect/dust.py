@@ -8,10 +8,9 @@ it. Nor do both frames show it nearby, as they would a moving thing.
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.core.frames import Array
 from trnnm_cli.core.morphology import dilated, filtered
 from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene, hysteresis
 from trnnm_cli.solvers.compiled import kernel
@@ -52,12 +51,17 @@ def dust(scene: Scene, threshold: float) -> Iterator[Candidate]:
         core = labels[near] == index + 1
         # Warping may tear a small thing that moves on its own, so the unmoved frames are searched too.
         # Something like a blot may happen to lie nearby in one frame, but a moving thing is in both.
-        unmatched = max(
-            _unmatched(grey, pair, near, core) for pair in zip(moved, scene.neighbours, strict=True)
+        inner, outer = (
+            np.add(np.argwhere(part), (top, left), order="C") for part in (core, dilated(core, 1) & ~core)
         )
+        errors = [_unmatched(grey, frame, inner, outer) for frame in (*moved, *scene.neighbours)]
+        least, unmatched = sorted([min(errors[::2]), min(errors[1::2])])
         score = float(np.sqrt(height[index] * unmatched) / chance[index])
+        if least < MOVED * height[index] or min(top, left, len(grey) - bottom, grey.shape[1] - right) == 0:
+            score = min(score, WEAK_SHARE * threshold)  # It may be moving, or entering the picture.
         if unmatched > MOVED * height[index] and score >= WEAK_SHARE * threshold:
-            rim = np.sign(signed[index]) * change[near] > 1.2 * max(mismatch[index], height[index] / 12)
+            own = (np.sign(signed[index]) * (grey[near] - moved[:, *near])).min(axis=0)
+            rim = own > max(1.5 * mismatch[index], height[index] / 10)
             blot = (core | dilated(core, 2) & rim)[None]
             blots.append(Candidate(KIND, top, bottom, left, right, score, blot, value=float(level[index])))
     yield from hysteresis(scene, blots, threshold)
@@ -146,19 +150,21 @@ def _measure(grey: Array, changes: Array, change: Array, labels: Array, count: i
     return boxes, sums
 
 
-def _unmatched(grey: Array, frames: tuple[Array, ...], near: tuple[slice, slice], core: Mask) -> float:
-    """Returns the blot's difference from its best match nearby in any of the frames."""
-    y, x = (
-        np.arange(span.start - REACH, span.stop + REACH).clip(0, end - 1)
-        for span, end in zip(near, grey.shape, strict=True)
-    )
-    shape = dilated(core, 1)
-    places = sliding_window_view(
-        np.stack([frame[y[:, None], x] for frame in frames]), core.shape, axis=(1, 2)
-    )[..., shape]
-    own, is_blot = grey[near][shape], core[shape]
-    # An object that moves on its own gets new surroundings, but keeps most of its contrast with them.
-    weights = np.where(is_blot, 1 / is_blot.sum(), -1 / max((~is_blot).sum(), 1))
-    contrast = own @ weights
-    faded = np.maximum(0.8 * abs(contrast) - np.sign(contrast) * (places @ weights), 0)
-    return float((np.abs(places[..., is_blot] - own[is_blot]).mean(axis=-1) + faded).min())
+@kernel
+def _unmatched(grey: Array, other: Array, inner: Array, outer: Array) -> float:
+    """Returns the difference of a blot's `inner` pixels from their best match nearby in another frame."""
+    height, width = grey.shape
+    least = np.inf
+    for down in range(-REACH, REACH + 1):
+        for right in range(-REACH, REACH + 1):
+            error = ours = theirs = 0.0
+            for side in range(2):
+                pixels = outer if side else inner
+                for index in range(len(pixels) if error < least else 0):
+                    y, x, share = pixels[index, 0], pixels[index, 1], (1 - 2 * side) / len(pixels)
+                    there = other[min(max(y + down, 0), height - 1), min(max(x + right, 0), width - 1)]
+                    error += max(share, 0) * abs(grey[y, x] - there)
+                    ours, theirs = ours + share * grey[y, x], theirs + share * there
+            # A thing that moves on its own gets new surroundings, but keeps most of its contrast with them.
+            least = min(least, error + max(0.8 * abs(ours) - np.sign(ours) * theirs, 0))
+    return least

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from trnnm_cli.core.frames import Array
-from trnnm_cli.core.morphology import covered_by_squares
+from trnnm_cli.core.morphology import covered_by_squares, dilated
 from trnnm_cli.masks.detect.compression import BLOCK
 from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, is_extreme, runs, subsampled
+from trnnm_cli.masks.detect.ridges import long_ridges
 from trnnm_cli.masks.finding import UNEVEN
 from trnnm_cli.masks.voids import BORDER_DEPTH
 
@@ -18,6 +19,8 @@ BACKGROUNDS = 2
 """The flat part of a drawing has about this many levels. Compression flattens a photo to many more."""
 RULE, BAR, STROKE = 0.4, 0.21, -0.1
 """These values of `_untidiness` allow a figure two thin rules or four bars, and more if it has lettering."""
+SIBLINGS = 0.0115  # Most scenes have less than this share of their pixels on long ridges.
+MOST_DOUBT = 3.0  # From this score on, a line is damage in any scene.
 FEWEST_BARS = 6  # in a fence; fewer lines may be evenly spaced by chance
 
 
@@ -46,6 +49,28 @@ def reject_graphics(scene: Scene, candidates: list[Candidate]) -> list[Candidate
             rows = [replace(row, skip_reason=UNEVEN) if row.kind == "bad line" else row for row in rows]
         judged += [row.transposed() if vertical else row for row in _without_margins(view, rows)]
     return _skip_tidy_pieces(scene, judged)
+
+
+def among_siblings(scene: Scene, candidates: list[Candidate], threshold: float) -> list[Candidate]:
+    """Leaves the lines that are not flat if the scene has many like them, as a façade or a bar code has.
+
+    The more of the remaining picture lies on long ridges at any angle, the higher the best score must be.
+    """
+    own = [one for one in candidates if one.kind in ("bad line", "scan gaps") and not one.skip_reason]
+    if (
+        not own
+        or (best := max(one.score for one in candidates if not one.skip_reason) / threshold) >= MOST_DOUBT
+    ):
+        return candidates
+    rest, floor = ~dilated(scene.found_pixels, 3), scene.noise_floor + TOLERANCE
+    ridges = [long_ridges(sign * scene.grey, 4, floor, 16, np.where(rest, 1, -1)) > 10 for sign in (1, -1)]
+    if np.count_nonzero(np.any(ridges, axis=0) & rest) <= best * SIBLINGS * np.count_nonzero(rest):
+        return candidates
+    doubted = {id(one) for one in own}
+    return [
+        replace(one, skip_reason="like the scene's own lines") if id(one) in doubted else one
+        for one in candidates
+    ]
 
 
 def is_drawing(grey: Array) -> bool:
@@ -233,10 +258,10 @@ def _untidiness(scene: Scene, candidate: Candidate) -> float:
         and not any(ends[candidate.vertical])
         and candidate.thickness <= 2 * BLOCK
     )
-    changes = [
-        np.abs(frame[candidate.box[1:]] - scene.grey[candidate.box[1:]]).mean() for frame in scene.neighbours
-    ]
-    is_transient = min(changes, default=0) > TOLERANCE
+    changes = [np.abs(frame[candidate.box[1:]] - scene.grey[candidate.box[1:]]) for frame in scene.neighbours]
+    is_transient = min(map(np.median, changes), default=0) > TOLERANCE
+    if changes and not is_transient and not (candidate.thickness <= 2 and is_extreme(candidate.value)):
+        runs_off = False  # A progress bar starts at the edge too.
     if in_some_colours or runs_off or (is_transient and (is_block or candidate.thickness <= 3)):
         return 1
     if is_block or candidate.thickness <= 2:

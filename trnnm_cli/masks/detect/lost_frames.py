@@ -1,5 +1,6 @@
 """Finds blank frames in the middle of a shot."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -8,6 +9,7 @@ from trnnm_cli.core.frames import Array, Frame, SampleFormat
 from trnnm_cli.masks.detect.false_positives import is_drawing
 from trnnm_cli.masks.samples import colours
 
+FADING = 0.8  # A frame with less than this share of the last one's contrast is fading out.
 LONGEST_LOSS = 3  # frames; a longer blank is taken to be deliberate
 
 
@@ -15,6 +17,7 @@ def with_lost_flags(frames: Iterable[Frame], sample_format: SampleFormat) -> Ite
     """Yields each frame and whether it is lost, which means blank between two frames of the same scene."""
     before: Array | None = None
     blanks: list[Frame] = []
+    details = deque([0.0], maxlen=2)
     for frame in frames:
         picture = colours(frame[0], sample_format)
         blank = _is_blank(picture, sample_format)
@@ -25,10 +28,12 @@ def with_lost_flags(frames: Iterable[Frame], sample_format: SampleFormat) -> Ite
             bool(blanks)
             and not blank
             and before is not None
+            and details[-1] >= FADING * details[0]
             and _same_scene(before, picture, colours(blanks[0][0], sample_format))
         )
         yield from ((held, lost) for held in blanks)
         yield frame, False
+        details.append(float(_thumbnail(picture).std()))
         before, blanks = None if blank else picture, []
     yield from ((held, False) for held in blanks)
 

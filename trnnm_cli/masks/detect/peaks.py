@@ -41,8 +41,10 @@ class Peaks(NamedTuple):
 
     def paint(self, plane: Array, mask: Mask, abrupt: float) -> None:
         """Marks the samples inside each ring that belong to its peak."""
-        share = np.where(self.abruptness > abrupt, 0.5, 1 - FAINT_RIM)
+        share = np.where(self.abruptness > abrupt, 0.35, 1 - FAINT_RIM)
         deepest = np.minimum(share * np.abs(self.height), self.clearance)
+        # An abrupt peak ends at the first ring that it clears.
+        deepest[1:][(np.diff(self.y) == 0) & (np.diff(self.x) == 0) & (self.abruptness[:-1] > abrupt)] = 0
         for down, right in product(range(1 - RADIUS, RADIUS), repeat=2):
             place = self._moved(plane, down, right)
             is_part = (np.abs(plane[place] - self.value) < deepest) & (

@@ -18,6 +18,7 @@ FEWEST_EDGES, MOST_EDGES = 24, 400
 FEWEST_GAPS = 3
 VOTES = 8  # points on each side of a sample, along the slope, that decide whether it lies in a gap
 MOST_CLASSES = 32
+INEXACT = 2.0  # the score of gaps that only nearly hold one value, as dark or light bars in a scene do too
 RIM = 2  # rows; resampling and compression mix a gap into the scene this far
 
 
@@ -42,7 +43,9 @@ def scan_gaps(scene: Scene, threshold: float) -> Iterator[Candidate]:
                     gaps &= ~_areas_of_same_class(gaps.transpose(axes)[0], view[0] == value)[None].transpose(
                         axes
                     )
-                yield Candidate.around("scan gaps", gaps, score=np.inf, exact=not tolerance)
+                yield Candidate.around(
+                    "scan gaps", gaps, score=INEXACT if tolerance else np.inf, exact=not tolerance
+                )
                 return
 
 

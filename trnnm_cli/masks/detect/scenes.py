@@ -24,8 +24,10 @@ def with_scenes(frames: Iterable[Frame], sample_format: SampleFormat) -> Iterato
 
     def first() -> tuple[Frame, bool, Scene]:
         frame, lost, scene = waiting.popleft()
-        neighbours = _neighbours(scene, [*reversed(earlier)], [other for _, _, other in waiting])
-        earlier.append(scene)
+        neighbours = _neighbours(
+            scene, [*reversed(earlier)], [other for _, is_lost, other in waiting if not is_lost]
+        )
+        earlier.extend([] if lost else [scene])
         return frame, lost, replace(scene, neighbours=neighbours)
 
     levels: Levels | None = None

@@ -7,20 +7,21 @@ from itertools import chain, islice, product
 
 import numpy as np
 
-from trnnm_cli.core.frames import Frame, Mask, SampleFormat
+from trnnm_cli.core.frames import Array, Frame, Mask, SampleFormat
 from trnnm_cli.core.iterators import alongside
 from trnnm_cli.core.morphology import any_channel, surrounds, upsampled
 from trnnm_cli.masks.detect.channel_dropouts import channel_dropouts
 from trnnm_cli.masks.detect.chroma_bleed import chroma_bleed
 from trnnm_cli.masks.detect.dropouts import dropouts
 from trnnm_cli.masks.detect.dust import dust
-from trnnm_cli.masks.detect.false_positives import is_drawing, reject_graphics
+from trnnm_cli.masks.detect.false_positives import among_siblings, is_drawing, reject_graphics
 from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Detector, Scene
 from trnnm_cli.masks.detect.noise_bands import noise_bands
 from trnnm_cli.masks.detect.outlier_lines import outlier_lines
 from trnnm_cli.masks.detect.ridges import scratches
 from trnnm_cli.masks.detect.scan_gaps import scan_gaps
 from trnnm_cli.masks.detect.scenes import with_scenes
+from trnnm_cli.masks.detect.screen import edge_steps, has_changed
 from trnnm_cli.masks.detect.sites import counts_of, sites_of
 from trnnm_cli.masks.detect.specks import has_impulse_noise, share_of_light, specks
 from trnnm_cli.masks.detect.strokes import strokes
@@ -79,6 +80,7 @@ class _Search:
         self._threshold = THRESHOLDS[options.sensitivity or "normal"] * (POINTED if options.within else 1)
         self._widest = options.max_gap or WIDEST_GAP
         self._frame = 0
+        self._last, self._candidates_found, self._steps = Finding(NOTHING), list[Candidate](), list[Array]()
         self._recent: deque[list[Candidate]] = deque(maxlen=MEMORY)
         self._earlier: tuple[Scene, list[Candidate]] | None = None
 
@@ -99,6 +101,8 @@ class _Search:
         if clear.any():
             scene.already_found[...] |= clear[..., 0]
         scene = replace(scene, recent=tuple(chain(*self._recent)))
+        if self._is_unchanged(scene):
+            return self._last
         candidates = self._candidates(scene, DETECTORS[self._kind])
         if clear.any():  # a cut-out's background, and the shapes that it leaves
             candidates = [
@@ -118,7 +122,42 @@ class _Search:
         elif self._kind == "specks" and damage:
             finding = replace(finding, light_share=share_of_light(scene, any_channel(finding.holes)[..., 0]))
         self._frame += 1
+        self._last, self._candidates_found = finding, candidates
         return finding
+
+    def _is_unchanged(self, scene: Scene) -> bool:
+        """Tells cheaply whether the last finding of `auto` holds for this frame too."""
+        if (
+            self._kind != "auto"
+            or not scene.neighbours
+            or scene.within is not None
+            or self._sample_format.alpha
+        ):
+            return False
+        chroma = [] if scene.chroma is None else scene.levels.planes(scene.chroma)
+        steps, self._steps = (
+            self._steps,
+            [one for plane in (*scene.planes, *chroma) for one in edge_steps(plane)],
+        )
+        if (
+            not self._earlier
+            or self._frame % MEMORY == 0
+            or self._earlier[0].planes.shape != scene.planes.shape
+        ):
+            return False
+        before, _ = self._earlier
+        lines = self._candidates_found
+        if not all(
+            one.kind.endswith(" line") and (one.skip_reason or _lasts(one, before, scene)) for one in lines
+        ):
+            return False
+        if any(map(has_changed, steps, self._steps)):
+            return False
+        if any(dropouts(replace(scene, already_found=before.already_found), self._threshold)):
+            return False
+        self._recent.append([])
+        self._frame += 1
+        return True
 
     def _finding(self, scene: Scene, candidates: list[Candidate], damage: list[Candidate]) -> Finding:
         lines = [one for one in damage if one.kind in ("dead line", "bad line")]
@@ -167,25 +206,26 @@ class _Search:
             for one in reject_graphics(scene, unsure)
             if not one.skip_reason
         ]
-        return [one for one in found if not one.kind.endswith(" line")] + strong + unsure
+        found = [one for one in found if not one.kind.endswith(" line")] + strong + unsure
+        return among_siblings(scene, found, self._threshold) if scene.within is None else found
 
     def _with_lasting_lines(self, scene: Scene, candidates: list[Candidate]) -> list[Candidate]:
-        """Keeps a dead line in a frame that is too plain to show it, so that the mask does not flicker."""
+        """Holds the verdict on each line that lasts, so that the mask does not flicker."""
         if self._earlier and self._earlier[0].planes.shape == scene.planes.shape:
             before, lines = self._earlier
             covered = scene.mask_of(candidate for candidate in candidates if not candidate.skip_reason)
-            for line in lines:
-                if _lasts(line, before, scene, covered):
+            for line in filter(lambda line: _lasts(line, before, scene), lines):
+                if line.skip_reason:  # It stays content, even if it grows.
                     candidates = [
-                        *(one for one in candidates if not (one.skip_reason and one.touches(line))),
-                        line,
+                        replace(one, skip_reason=line.skip_reason) if one.contains(line) else one
+                        for one in candidates
                     ]
-        lines = [
-            candidate
-            for candidate in candidates
-            if candidate.kind == "dead line" and not candidate.skip_reason
-        ]
-        self._earlier = (scene, lines) if lines else None
+                elif not (covered[line.box] | (False if line.samples is None else ~line.samples)).all():
+                    candidates = [
+                        one for one in candidates if not (one.skip_reason and one.touches(line))
+                    ] + [line]
+        lines = [one for one in candidates if one.kind == "dead line" and one.skip_reason != "unsure"]
+        self._earlier = scene, lines
         return candidates
 
     def _holes(self, scene: Scene, candidates: list[Candidate]) -> Mask:
@@ -242,10 +282,10 @@ class _Search:
         return replace(finding, holes=holes, counts=finding.counts or counts, sites=sites)
 
 
-def _lasts(line: Candidate, before: Scene, scene: Scene, covered: Mask) -> bool:
-    """Whether a line that is not `covered` yet holds what it held before, and can still be seen."""
+def _lasts(line: Candidate, before: Scene, scene: Scene) -> bool:
+    """Tells whether a line holds what it held before, and can still be seen."""
     noise = 0 if line.exact else 2 * TOLERANCE
     same = np.abs(scene.planes[line.box] - before.planes[line.box]) <= noise
     own = np.broadcast_to(True if line.samples is None else line.samples, same.shape)
     is_seen = np.ptp(scene.grey[line.surroundings]) > 2 * noise
-    return bool(is_seen and same[own].mean() >= 0.95 and not covered[line.box][own].all())
+    return bool(is_seen and same[own].mean() >= 0.95)

@@ -1,7 +1,7 @@
 """Finds specks in one picture: stuck and hot pixels, alone or in clusters, and the tracks of cosmic rays.
 
 A speck's score is the ratio by which it clears a ring of samples round it, to the spread of that ring. A lens
-gives a star a soft edge and light in all colours, so a light speck must be abrupt or of one colour alone.
+gives a star a soft edge and light in all colours, so a speck must be abrupt or of one colour alone.
 Once specks are common, weaker ones of the same height or value count too.
 """
 
@@ -13,7 +13,7 @@ from scipy import ndimage
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.core.morphology import dilated, filtered
 from trnnm_cli.masks.detect.false_positives import is_drawing
-from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, subsampled
+from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene, subsampled
 from trnnm_cli.masks.detect.peaks import RADIUS, Peaks, peaks, prominence
 from trnnm_cli.masks.detect.ridges import long_ridges
 
@@ -24,6 +24,7 @@ WEAK_LONE, WEAK_TRACK = 2.0, 9.0
 COMMON = 1.5e-4
 """Specks count as common from this share of the pixels on. Highlights in clean photos are rarer."""
 SPREAD = 9  # cells of a 4×4 grid over the picture that common specks must occur in
+PUREST = 2.0  # After JPEG, a hot pixel's channel rises by up to this times its lead over the others.
 FAINTEST = 4.0  # times the noise; lower peaks are not measured
 ABRUPT = 0.85  # the share of its height that a stuck cluster drops in one step
 RIM = 3.0  # the ratio from which a sample joins the track beside it
@@ -35,7 +36,8 @@ KIND = "specks"
 def specks(scene: Scene, threshold: float) -> Iterator[Candidate]:
     noise = max(scene.noise_floor, 3 * scene.levels.quantum)  # compression and clipping hide the sensor's
     found = _hot_pixels(scene, noise, threshold)
-    if not is_drawing(scene.grey):  # its thin strokes would pass for tracks
+    # A drawing's strokes would pass for tracks. In film and video, a track is found as dust.
+    if not (is_drawing(scene.grey) or (scene.neighbours and scene.levels.size == 1)):
         pairs = zip(scene.planes, scene.already_found | found, strict=True)
         tracks = np.stack([_tracks(plane, known, noise, threshold) for plane, known in pairs])
         found |= tracks
@@ -87,9 +89,7 @@ def _hot_pixels(scene: Scene, noise: float, threshold: float) -> Mask:
     for channel, plane in enumerate(planes):
         own = peaks(plane, FAINTEST * noise * threshold)
         abrupt.append(own.select((own.clearance > 3 * TOLERANCE) & (own.abruptness > ABRUPT)))
-        # Stars shine in measurements and on a dark ground. Elsewhere a soft speck may be dust on a scan.
-        may_be_star = (own.height > 0) & ((own.value - own.height < WHITE / 4) | (scene.levels.size != 1))
-        blur = np.maximum(ABRUPT - own.abruptness, 0) * np.abs(own.height) * np.where(may_be_star, 1, 0.5)
+        blur = np.maximum(ABRUPT - own.abruptness, 0) * np.abs(own.height)
         scored.append((channel, plane, own, own.clearance / (own.spread + noise + blur)))
         if len(planes) > 2 and plane.shape[1] > 1:
             # The scene's detail is much the same in all channels, so it cancels in their difference.
@@ -97,9 +97,12 @@ def _hot_pixels(scene: Scene, noise: float, threshold: float) -> Mask:
             steps = np.nan_to_num(subsampled(colour[:, 1:]) - subsampled(colour[:, :-1]))
             floor = float(np.median(np.abs(steps))) + 2 * scene.levels.quantum
             apart = peaks(colour, max(FAINTEST * floor, 2 * TOLERANCE) * threshold)
-            share = (plane[apart.y, apart.x] - apart.around(plane)) / apart.height
-            # A low share is the echo of a speck in another channel, and a high one a coloured star.
-            is_own = (share > 0.5) & ((share < 1.3) | (apart.abruptness > ABRUPT))
+            ours, lower, upper = (
+                (planes[at][apart.y, apart.x] - apart.around(planes[at])) / apart.height
+                for at in (channel, channel - 1, (channel + 1) % len(planes))
+            )
+            # A speck in another channel has an echo here. A coloured star shows in all channels.
+            is_own = (np.abs(lower - upper) < 1) & (ours > 0.4) & ((ours < PUREST) | (apart.abruptness > ABRUPT))
             scored.append((channel, colour, apart, is_own * apart.clearance / (apart.spread + floor)))
     found = _stuck(planes, Peaks.joined(abrupt))
     strong = Peaks.joined(one.select(ratio >= LONE * threshold) for *_, one, ratio in scored)
@@ -108,9 +111,13 @@ def _hot_pixels(scene: Scene, noise: float, threshold: float) -> Mask:
         lowest, softest = np.quantile([np.abs(strong.height), strong.abruptness], 0.1, axis=1) * (0.6, 0.9)
     for channel, plane, one, ratio in scored:
         is_alike = (np.abs(one.height) > lowest) & (one.abruptness > softest)
-        one.select(ratio >= np.where(is_alike, WEAK_LONE, LONE) * threshold).paint(
-            plane, found[channel], ABRUPT
-        )
+        taken = one.select(ratio >= np.where(is_alike, WEAK_LONE, LONE) * threshold)
+        # In a clip, a cluster that is not there in the next frame is a moving thing, or is found as dust.
+        changes = [
+            np.abs(other[taken.y, taken.x] - scene.grey[taken.y, taken.x]) for other in scene.neighbours
+        ]
+        stays = 4 * np.min(changes, axis=0) < np.abs(taken.height) if changes else True
+        taken.select((taken.radius == 1) | stays).paint(plane, found[channel], ABRUPT)
     is_smeared = len(planes) > 1 and found.any() and scene.compressed
     return found | found.any(axis=0) if is_smeared else found
 
@@ -129,6 +136,10 @@ def _stuck(planes: Array, abrupt: Peaks) -> Mask:
         hit, near = planes == value, np.abs(planes - value) < TOLERANCE
         if (whole := hit.all(axis=0, keepdims=True))[0, stuck.y, stuck.x][stuck.value == value].mean() > 0.5:
             hit, near = whole, near.all(axis=0, keepdims=True)
+        else:  # One channel alone is often clipped.
+            hit &= (
+                np.abs(ndimage.uniform_filter(np.nan_to_num(planes), 5, axes=(1, 2)) - value) > 2 * TOLERANCE
+            )
         for axis in 1, 2:  # Where the scene is clipped, the value runs on for longer than a cluster.
             hit &= ~filtered(np.maximum, filtered(np.minimum, near, 2 * RADIUS, (axis,)), 2 * RADIUS, (axis,))
         found |= hit
@@ -139,8 +150,6 @@ def _tracks(plane: Array, already_found: Mask, noise_floor: float, threshold: fl
     """Grows each cosmic ray's track from its peaks, through similarly bright samples, to its faint rim."""
     found = np.zeros(plane.shape, bool)
     lowest = np.inf
-    if not (plane - filtered(np.minimum, plane, 1) > TRACK * threshold * noise_floor).any():
-        return found
     for attempt in range(ROUNDS):
         height, spread, highest, lift = prominence(plane, already_found | found, noise_floor)
         is_peak = (height >= highest) & ((highest > height / 8) | (attempt > 0))

@@ -14,7 +14,7 @@ import numpy as np
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.masks.detect.compression import BLOCK
 from trnnm_cli.masks.detect.flats import PROBES, flat_rectangles, sides
-from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, edge_contrast, is_extreme
+from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene, edge_contrast, is_extreme, runs
 
 CHANCE = 40.0
 """Flat objects in clean pictures stay below this evidence, in pixels of full edge contrast."""
@@ -37,6 +37,7 @@ def stuck_lines(scene: Scene, threshold: float) -> list[Candidate]:
         if _exact_suffice(scene, exact, blurred, threshold)
         else _joined(scene, blurred, exact, threshold)
     )
+    found = found if found is exact else found + _whole_rows_like(scene, found, threshold)
     is_exact = found is exact and any(one.score >= threshold for one in exact)
     if not scene.is_rgb or (is_exact and not scene.compressed):
         return found
@@ -48,6 +49,19 @@ def stuck_lines(scene: Scene, threshold: float) -> list[Candidate]:
     covered = scene.pixels_of(one for one in packets if one.score >= threshold)
     return packets + [
         one for one in found if one.exact or is_extreme(one.value) or covered[one.box[1:]].mean() < 0.9
+    ]
+
+
+def _whole_rows_like(scene: Scene, found: list[Candidate], threshold: float) -> list[Candidate]:
+    """Finds the other white bands of a picture that has some, although their sides are too plain to tell."""
+    lines = [one for one in found if one.score >= threshold and not one.vertical and scene.is_crossed_by(one)]
+    if not any(one.thickness >= THIN and (one.value or 0) > WHITE - TOLERANCE for one in lines):
+        return []
+    is_white = (scene.grey > WHITE - 2 * TOLERANCE).mean(axis=1) > 0.9
+    for line in lines:
+        is_white[line.top : line.bottom] = False
+    return [
+        Candidate("dead line", *band, 0, scene.shape[1], threshold, value=WHITE) for band in runs(is_white)
     ]
 
 
