@@ -71,7 +71,7 @@ def test_dust_goes_and_a_flying_ball_stays(repeats):
 
 def test_soft_dust_goes_from_grainy_flickering_film():
     random = np.random.default_rng(0)
-    clip = pan() * random.normal(1, 0.03, (7, 1, 1, 1)) + random.normal(0, 4, (7, 120, 160, 1))
+    clip = (pan() / 2 + 100) * random.normal(1, 0.03, (7, 1, 1, 1)) + random.normal(0, 4, (7, 120, 160, 1))
     cover = np.array([np.exp(-(np.hypot(Y - 60, X - 20 - 19 * step) ** 2) / 12) for step in range(7)])
     found = found_in((clip * (1 - 0.7 * cover[..., None])).clip(0, 255).astype("u1"), "specks")
     assert found[cover > 0.4].mean() > 0.8
@@ -100,7 +100,11 @@ def test_hot_pixels_go_after_demosaicing_and_jpeg():
 
 def test_spots_on_a_ring_stay_and_specks_with_much_light_are_warned_of():
     random = np.random.default_rng(0)
-    ring = np.exp(-((np.hypot(*np.ogrid[-150:150, -150:150]) - 130) ** 2)) * 300 * random.lognormal(0, 1.5, (300, 300))
+    ring = (
+        np.exp(-((np.hypot(*np.ogrid[-150:150, -150:150]) - 130) ** 2))
+        * 300
+        * random.lognormal(0, 1.5, (300, 300))
+    )
     picture = random.poisson(50 + ring).astype("i4")
     assert picture[marked(picture, "specks").pixels].sum() < 0.01 * picture.sum()
     picture = random.poisson(50, Y.shape).astype("i4")

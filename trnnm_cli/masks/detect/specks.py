@@ -24,7 +24,6 @@ WEAK_LONE, WEAK_TRACK = 2.0, 9.0
 COMMON = 1.5e-4
 """Specks count as common from this share of the pixels on. Highlights in clean photos are rarer."""
 SPREAD = 9  # cells of a 4×4 grid over the picture that common specks must occur in
-PUREST = 2.0  # After JPEG, a hot pixel's channel rises by up to this times its lead over the others.
 FAINTEST = 4.0  # times the noise; lower peaks are not measured
 ABRUPT = 0.85  # the share of its height that a stuck cluster drops in one step
 RIM = 3.0  # the ratio from which a sample joins the track beside it
@@ -101,9 +100,15 @@ def _hot_pixels(scene: Scene, noise: float, threshold: float) -> Mask:
                 (planes[at][apart.y, apart.x] - apart.around(planes[at])) / apart.height
                 for at in (channel, channel - 1, (channel + 1) % len(planes))
             )
-            # A speck in another channel has an echo here. A coloured star shows in all channels.
-            is_own = (np.abs(lower - upper) < 1) & (ours > 0.4) & ((ours < PUREST) | (apart.abruptness > ABRUPT))
-            scored.append((channel, colour, apart, is_own * apart.clearance / (apart.spread + floor)))
+            ratio = apart.clearance / (apart.spread + floor)
+            is_own = (np.abs(lower - upper) < 1) & (ours > 0.4)  # and no echo of a speck in another channel
+            # Coloured stars come with many white ones. JPEG spreads a hot pixel over the channels too.
+            white, coloured = (
+                np.count_nonzero(own.clearance > LONE * noise),
+                np.count_nonzero(is_own & (ratio > LONE)),
+            )
+            is_own &= (ours < (1.3 if white > 12 * coloured else 2)) | (apart.abruptness > ABRUPT)
+            scored.append((channel, colour, apart, is_own * ratio))
     found = _stuck(planes, Peaks.joined(abrupt))
     strong = Peaks.joined(one.select(ratio >= LONE * threshold) for *_, one, ratio in scored)
     lowest, softest = np.inf, 1
