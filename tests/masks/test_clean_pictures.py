@@ -87,7 +87,6 @@ GUTTER = "the gutter between pictures of unequal width is taken for dead columns
 FALSE_ALARMS = {
     **{(name, "beside a texture"): GUTTER for name in ("astronaut", "camera", "chelsea", "coffee")},
     ("coffee", "beside a photo"): GUTTER,
-    ("rocket", "high contrast"): "after JPEG compression, part of the scene is taken for a bad row",
 }
 
 
