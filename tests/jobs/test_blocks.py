@@ -195,3 +195,21 @@ def test_a_lazy_clip_with_a_mask(as_mask):
     assert_alike(
         result, inpaint(clip, missing, method="smooth").data, np.broadcast_to(missing, clip.shape[:3])
     )
+
+
+@pytest.mark.parametrize("mask", ["mask.nc", "mask.tif"])
+def test_a_mask_is_matched_by_its_coordinates_in_every_block(both_ways, mask):
+    place = {"y": -15.0 - 30 * np.arange(560), "x": 15.0 + 30 * np.arange(800)}
+    given = xr.DataArray(np.where(STRIPES, 999, TRUTH[..., 0].astype("f4")), place, name="v")
+    given.to_netcdf("in.nc")
+    # The mask begins further west, and its rows run the other way.
+    holes = np.pad(STRIPES, ((0, 0), (7, 0)))[::-1].astype("u1")
+    its_place = {"y": place["y"][::-1], "x": 15.0 + 30 * np.arange(-7, 800)}
+    xr.DataArray(holes, its_place, name="v").transpose().to_netcdf("mask.nc")
+    transform = rasterio.Affine(30, 0, -7 * 30, 0, 30, -560 * 30)
+    with rasterio.open("mask.tif", "w", "GTiff", 807, 560, 1, "EPSG:32633", transform, "uint8") as file:
+        file.write(holes, 1)
+    both_ways("in.nc", mask=mask, estimate=False)
+    parts = xr.load_dataarray("parts.nc")
+    assert_array_equal(parts != given, STRIPES)
+    assert_alike(parts.data, xr.load_dataarray("whole.nc").data)

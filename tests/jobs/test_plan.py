@@ -135,3 +135,12 @@ def test_no_input_is_its_own_mask(input, mask):
     make("in/a.png")
     (report,) = planned(input, mask=mask).run(Resources(jobs=1), lambda _: None)
     assert "its own mask" in report.error
+
+
+@pytest.mark.parametrize("name", ["a.fits.gz", "a.FITS.fz", "a.fz"])
+def test_a_compressed_fits_file_loses_all_its_extensions(name):
+    make(f"in/{name}", "masks/a.png")
+    (job,) = planned("in", mask="masks", output="out/").jobs
+    assert job.output.settled(".fits")[0] == Path("out/a.fits")
+    assert job.options.side_inputs == [Path("masks/a.png")]
+    assert planned(f"in/{name}").jobs[0].output.path == Path("in/a.restored")

@@ -276,6 +276,14 @@ def test_a_mask_of_another_place_is_refused_and_a_geotiff_is_placed(tmp_path):
     assert xr.load_dataarray(repaired(tmp_path / "a.nc", mask=tmp_path / "m.tif")[0]).max() < 100
 
 
+@pytest.mark.parametrize(("units", "warns"), [("degC", True), ("k", False), ("", False)])
+def test_a_reference_in_other_units_gets_a_warning(tmp_path, units, warns):
+    field().where(Y != 3).assign_attrs(units="K").to_netcdf(tmp_path / "a.nc")
+    field().assign_attrs(units=units).to_netcdf(tmp_path / "b.nc")
+    warnings = repaired(tmp_path / "a.nc", reference=tmp_path / "b.nc")[1]["warnings"]
+    assert warnings == ["the reference is in degC and the input in K; the scores need one unit"] * warns
+
+
 def test_a_name_after_a_file(tmp_path):
     path = tmp_path / "a.fits"
     flags = fits.ImageHDU((Y == 3).astype("i2") * 4, name="DQ")

@@ -87,9 +87,15 @@ def is_folder(path: Path) -> bool:
     return os.path.isdir(path)  # noqa: PTH112
 
 
+def is_compressed_fits(path: Path) -> bool:
+    return path.suffix.lower() in (".gz", ".fz") and format_named(Path(path.stem).suffix) == "fits"
+
+
 def stem_of(path: Path) -> str:
-    """Returns a file's name without its extension, or a folder's whole name."""
-    return _plain_folder(path).name if is_folder(path) else path.stem
+    """Returns a file's name without its extension, such as .png or .fits.gz, or a folder's whole name."""
+    if is_folder(path):
+        return _plain_folder(path).name
+    return Path(path.stem).stem if is_compressed_fits(path) else path.stem
 
 
 def beside(path: Path, label: str) -> Path:

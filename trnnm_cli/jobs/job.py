@@ -49,9 +49,8 @@ class Options:
         keywords["mask"] = _mask_text(keywords.get("mask", "auto"))
         for name in ("add_mask", "protect", "within"):
             given = keywords.get(name) or ()
-            keywords[name] = tuple(
-                map(_mask_text, [given] if isinstance(given, str | os.PathLike) else given)
-            )
+            several = [given] if isinstance(given, str | os.PathLike) else given
+            keywords[name] = tuple(map(_mask_text, several))
         keywords["frames"] = frames_text(keywords.get("frames"))
         keywords["format"] = _format(keywords.get("format"))
         if keywords.get("reference") is not None:

@@ -1,6 +1,5 @@
 """Writes the mask that a run would use, and the input with that damage done."""
 
-from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -62,10 +61,10 @@ def write_mask(
         run = FileRun(source, unfilled, progress, stack, *outputs)
         preview = MaskPreview(preview_destination, run, options, stack) if preview_destination else None
         coverage, traits = Coverage(source.sample_format), MaskTraits(source.sample_format)
-        deque(
-            feeding(_with_progress(run, progress), coverage, traits, preview.recorder if preview else None),
-            maxlen=0,
-        )
+        total = (source.frame_count or 0) * max(len(run.blocks), 1)
+        sinks = coverage, traits, preview.recorder if preview else None
+        for done, _ in enumerate(feeding(run.pipeline.masked(), *sinks), 1):
+            progress(done / total / 2 if total else 0.0)
 
         def damaged_samples(chunk: Chunk) -> Frame:
             frame = damaged(chunk.frame, chunk.gaps, source.sample_format)
@@ -97,13 +96,6 @@ def write_mask(
     )
 
 
-def _with_progress(run: FileRun, progress: Progress) -> Iterator[Chunk]:
-    total = (run.source.frame_count or 0) * max(len(run.blocks), 1)
-    for done, chunk in enumerate(run.pipeline.masked(), 1):
-        progress(done / total / 2 if total else 0.0)
-        yield chunk
-
-
 def _best_format(source: Source, traits: MaskTraits) -> str:
     if traits.differs_by_channel or (traits.differs_by_frame and source.format in ARRAY_FORMATS):
         return "npy"
@@ -122,15 +114,11 @@ def _masks(run: FileRun, traits: MaskTraits, format: str) -> Source:
         mask = np.broadcast_to(mask, chunk.frame[0].shape) if per_channel else any_channel(mask)
         return (mask if format == "npy" else mask * np.uint8(255),)
 
-    return ArraySource(
-        lambda: islice(run.frames(run.pipeline.masked(), mask_of), count),
-        SampleFormat("bands" if per_channel else "grey", value_range=(0, 255)),
-        height=source.height,
-        width=source.width,
-        frame_count=count,
-        is_clip=count > 1,
-        name="the mask",
-    )
+    def frames() -> Iterator[Frame]:
+        return islice(run.frames(run.pipeline.masked(), mask_of), count)
+
+    sample_format = SampleFormat("bands" if per_channel else "grey", value_range=(0, 255))
+    return ArraySource(frames, sample_format, source.height, source.width, count, count > 1, name="the mask")
 
 
 def _losses(traits: MaskTraits, format: str) -> Iterator[str]:

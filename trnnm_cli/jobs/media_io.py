@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -43,7 +44,7 @@ from trnnm_cli.media.formats import (
     usual_extension,
 )
 from trnnm_cli.media.pipe import Pipe, widen
-from trnnm_cli.media.source import ImageFile, Source, Written
+from trnnm_cli.media.source import Source, Written
 
 
 def open_source(
@@ -58,9 +59,8 @@ def open_source(
     if streams.is_piped_input(path):
         spool = stack.enter_context(temporary_folder()) / "piped"
         with writing(spool):
-            pipe = Pipe(
-                stack.enter_context(streams.open_to_read(path)), stack.enter_context(spool.open("w+b"))
-            )
+            head = stack.enter_context(spool.open("w+b"))
+            pipe = Pipe(stack.enter_context(streams.open_to_read(path)), head)
             if once and (video := open_pipe(pipe, spool, limits, name)):
                 return video
             pipe.spool()
@@ -79,40 +79,34 @@ def open_masks(options: Options, source: Source, stack: ExitStack) -> dict[str, 
 
 
 def as_mask_file(mask: Source, source: Source) -> MaskFile:
-    if (packed := mask.sample_format).offset or packed.scale < 0:  # Only the physical 0 means known.
-
-        def unpacked() -> Iterator[Frame]:
-            for (plane,) in mask.frames():
-                levels = np.ma.masked_where(
-                    is_nodata(plane, np.nan if packed.nodata is None else packed.nodata), plane.astype(float)
-                )
-                yield ((levels + round(packed.offset / packed.scale)) * packed.scale,)
-
-        return MaskFile(mask.name, unpacked, SampleFormat(), True, _placement(mask, source))
+    """Describes a mask, and rearranges its frames where they are not stored as the input's are."""
+    own, pages = mask.sample_format, getattr(source, "channel_pages", None)
+    if own.offset or own.scale < 0:  # Only the physical 0 means known.
+        return MaskFile(mask.name, partial(_unpacked, mask), SampleFormat(), True, _placement(mask, source))
     if mask.format == "npy" and not mask.is_clip and _is_stack_of_masks(mask, source):
         _check_count(mask.name, mask.height, source)
-
-        def frames() -> Iterator[Frame]:
-            return ((plane[..., None],) for plane in next(mask.frames())[0])
-
-        return MaskFile(mask.name, frames, replace(mask.sample_format, colour="grey", alpha=False))
-    if (
-        isinstance(source, ImageFile)
-        and (pages := source.channel_pages)
-        and mask.frame_count == len(pages) * len(pages[0])
-        and not getattr(mask, "channel_pages", None)
-    ):
-
-        def stacked() -> Iterator[Frame]:
-            planes = [plane.max(axis=2, keepdims=True) for (plane, *_) in mask.frames()]
-            return ((np.concatenate([planes[page] for page in frame], axis=2),) for frame in pages)
-
-        return MaskFile(mask.name, stacked, replace(mask.sample_format, colour="bands", alpha=False))
+        return MaskFile(mask.name, partial(_unstacked, mask), replace(own, colour="grey", alpha=False))
+    if pages and mask.frame_count == len(pages) * len(pages[0]) and not getattr(mask, "channel_pages", None):
+        return MaskFile(mask.name, partial(_stacked, mask, pages), replace(own, colour="bands", alpha=False))
     if (count := _exact_count(mask)) not in (None, 1):
         _check_count(mask.name, count, source)
-    return MaskFile(
-        mask.name, mask.frames, mask.sample_format, mask.format in ARRAY_FORMATS, _placement(mask, source)
-    )
+    return MaskFile(mask.name, mask.frames, own, mask.format in ARRAY_FORMATS, _placement(mask, source))
+
+
+def _unpacked(mask: Source) -> Iterator[Frame]:
+    own = mask.sample_format
+    for (plane,) in mask.frames():
+        empty = is_nodata(plane, np.nan if own.nodata is None else own.nodata)
+        yield ((np.ma.masked_where(empty, plane.astype(float)) + round(own.offset / own.scale)) * own.scale,)
+
+
+def _unstacked(mask: Source) -> Iterator[Frame]:
+    return ((plane[..., None],) for plane in next(mask.frames())[0])
+
+
+def _stacked(mask: Source, pages: list[list[int]]) -> Iterator[Frame]:
+    planes = [plane.max(axis=2, keepdims=True) for (plane, *_) in mask.frames()]
+    return ((np.concatenate([planes[page] for page in frame], axis=2),) for frame in pages)
 
 
 def _placement(side: Source, source: Source) -> Array | None:
@@ -132,9 +126,7 @@ def open_reference(options: Options, source: Source, stack: ExitStack) -> Source
     if options.reference is None:
         return None
     reference = _open_side_input(options.reference, "reference", options, source, stack)
-    check_size(
-        reference.name, (reference.height, reference.width), source.name, (source.height, source.width)
-    )
+    check_size(reference, (reference.height, reference.width), source, (source.height, source.width))
     if _placement(reference, source) is not None:
         raise InputError(
             f"the reference {reference.name} lies on another map grid than {source.name}; "
@@ -149,10 +141,10 @@ def _exact_count(source: Source) -> int | None:
     return None if source.format in VIDEO_FORMATS else source.frame_count
 
 
-def check_size(name: str, size: tuple[int, ...], input_name: str, input_size: tuple[int, ...]) -> None:
+def check_size(truth: Source, size: tuple[int, ...], source: Source, input_size: tuple[int, ...]) -> None:
     if size != input_size:
         raise InputError(
-            f"the reference {name} is {size[1]}×{size[0]} but {input_name} is "
+            f"the reference {truth.name} is {size[1]}×{size[0]} but {source.name} is "
             f"{input_size[1]}×{input_size[0]}; give one of the same size"
         )
 
@@ -181,8 +173,7 @@ def _open_side_input(text: str, role: str, options: Options, source: Source, sta
 
 def _is_stack_of_masks(mask: Source, source: Source) -> bool:
     """Whether an array that was read as (H, W, C) is meant as (T, H, W)."""
-    shape = np.shape(next(mask.frames())[0])
-    size = (source.height, source.width)
+    shape, size = next(mask.frames())[0].shape, (source.height, source.width)
     return shape[1:] == size and (shape[:2] != size or (source.is_clip and shape[0] == source.frame_count))
 
 
@@ -221,9 +212,8 @@ class Output:
         # One format may have several extensions with a meaning of their own, as .pgm and .ppm do.
         fitting = (text for text in (path.suffix.lower(), default) if format_named(text) == self.format)
         extension = next(fitting, usual_extension(self.format))
-        self.draft = Draft(
-            stack.enter_context(scratch_for(destination.path, path)) / f"draft{extension}", path
-        )
+        scratch = stack.enter_context(scratch_for(destination.path, path))
+        self.draft = Draft(scratch / f"draft{extension}", path)
 
     def write(self, source: Source, frames: Iterable[Frame]) -> Written:
         with writing(self.draft.destination), ExitStack() as stack:
@@ -252,9 +242,8 @@ class Output:
         """Also removes an earlier output's, which GDAL would read. Returns notes on what cannot be done."""
         path = self.draft.destination
         if streams.is_stream(path):
-            return [
-                "The files beside the input, such as its georeferencing, cannot go through a pipe."
-            ] * bool(contents)
+            note = "The files beside the input, such as its georeferencing, cannot go through a pipe."
+            return [note] if contents else []
         if self.format not in IMAGE_FORMATS or self.format in WITHOUT_SIDECARS:
             return []
         wanted = {sidecar_place(path, role): content for role, content in contents.items()}
@@ -269,16 +258,13 @@ class Output:
                     f"{place} may belong to another file and was left, but GDAL will read it with the output."
                 )
                 continue
-            self._sidecars.append(
-                Draft(self.draft.path.with_name(f"sidecar{number}"), place, removes=content is None)
-            )
-            self._sidecars[-1].path.write_bytes(content or b"")
+            draft = Draft(self.draft.path.with_name(f"sidecar{number}"), place, removes=content is None)
+            draft.path.write_bytes(content or b"")
+            self._sidecars.append(draft)
         return notes
 
 
 def _owns_stem(output: Path) -> bool:
     """Whether the files that are named after the stem belong to an earlier output, and to nothing else."""
-    sharers = (
-        entry for entry in entries_of(output.parent) if entry.stem == output.stem and not is_sidecar(entry)
-    )
-    return [entry.name for entry in sharers] == [output.name]
+    sharers = [one for one in entries_of(output.parent) if one.stem == output.stem and not is_sidecar(one)]
+    return [one.name for one in sharers] == [output.name]

@@ -4,9 +4,9 @@ import os
 import re
 import time
 from collections import Counter, defaultdict
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from trnnm_cli.jobs.destinations import (
     beside,
     entries_of,
     identity,
+    is_compressed_fits,
     is_folder,
     make_writable_folder,
     names_folder,
@@ -41,6 +42,7 @@ from trnnm_cli.media.formats import (
 
 Name = str | os.PathLike[str]
 _MASK_LABEL = re.compile(r"[._-]mask[._-]?\d*$", re.IGNORECASE)
+_OUTPUTS = {"output": "-o", "preview": "--preview", "uncertainty": "--uncertainty"}
 OWN_LABELS = (".restored", ".mask", ".preview", ".study", ".uncertainty")
 
 
@@ -84,11 +86,14 @@ class Request:
         return Path(self.preview) if self.preview and _is_page(self.preview) else None
 
     @property
+    def outputs(self) -> dict[str, Any]:
+        """Returns the names that were given for the output, the preview and the uncertainty, by option."""
+        return {name: getattr(self, name) for name in _OUTPUTS if getattr(self, name) is not None}
+
+    @property
     def places(self) -> dict[str, Any]:
         """Returns the options that name the output, report and preview, as keywords."""
-        return {
-            name: getattr(self, name) for name in ("output", "report", "no_report", "preview", "uncertainty")
-        }
+        return {"output": self.output, "report": self.report, "no_report": self.no_report} | self.outputs
 
 
 @dataclass(frozen=True)
@@ -137,24 +142,13 @@ def plan(request: Request) -> Plan:
     _check_usage(request, paths, batch)
     options.check_side_inputs()
     found, warnings = _find_inputs(request, paths)
-    inputs, truth = {identity(input) for input, _ in found}, options.reference and Path(options.reference)
-    pairs = {
-        path: PairedFolder(path, inputs, has_masks=path != truth)
-        for path in options.side_inputs
-        if is_folder(path)
-    }
-
-    def side_input(input: Path, subfolder: Path, path: Path) -> Path:
-        if path not in pairs:
-            return path
-        # If no file matches, a single clip takes the folder as frames. In a batch, that input fails.
-        return pairs[path].partner(input, subfolder) or (path / subfolder / input.name if batch else path)
-
+    partner = _pairing(found, options.reference, batch)
+    is_paired = any(map(is_folder, options.side_inputs))
     jobs = [
         Job(
             input,
             output_destination(input, request.output, options, "restored", subfolder if batch else None),
-            options.with_side_inputs(partial(side_input, input, subfolder)) if pairs else options,
+            options.with_side_inputs(partial(partner, input, subfolder)) if is_paired else options,
             preview_destination(input, request.preview, subfolder if batch else None),
             report_beside=request.report is None and not request.no_report,
             skip_existing=request.skip_existing,
@@ -238,7 +232,7 @@ def _is_page(preview: Name) -> bool:
 
 
 def _check_usage(request: Request, paths: list[Path], batch: bool) -> None:
-    if "" in (*request.inputs, request.output, request.preview, request.report, request.uncertainty):
+    if "" in (*request.inputs, *request.outputs.values(), request.report):
         raise UsageError("a file name is empty; check the command's variables and quotes")
     if request.report is not None and request.no_report:
         raise UsageError("--report and --no-report contradict each other; leave one out")
@@ -251,15 +245,9 @@ def _check_usage(request: Request, paths: list[Path], batch: bool) -> None:
         return
     if streams.STDIN in paths or any(map(streams.is_piped_input, request.options.side_inputs)):
         raise UsageError("a pipe cannot be part of a batch; save it to a file, or give a single input")
-    for flag, name in (
-        ("-o", request.output),
-        ("--preview", request.preview),
-        ("--uncertainty", request.uncertainty),
-    ):
-        if name is None or names_folder(name):
-            continue
-        path = streams.path_or_stream(name, streams.STDOUT)
-        if streams.is_stream(path) or format_named(path.suffix):
+    for key, name in request.outputs.items():
+        flag, path = _OUTPUTS[key], streams.path_or_stream(name, streams.STDOUT)
+        if not names_folder(name) and (streams.is_stream(path) or format_named(path.suffix)):
             hint = "" if request.options.sequence else "; frames of one clip need --sequence"
             page = ", or a page, look.html" * (flag == "--preview")
             raise UsageError(
@@ -269,16 +257,18 @@ def _check_usage(request: Request, paths: list[Path], batch: bool) -> None:
 
 def _find_inputs(request: Request, paths: list[Path]) -> tuple[list[tuple[Path, Path]], list[str]]:
     """Returns each input once with the subfolder where it was found, and warnings about skipped files."""
-    written = [
-        Path(name) for name in (request.output, request.preview, request.uncertainty) if name is not None
-    ]
-    scan = FolderScan(recursive=request.recursive, excluded=[*written, *request.options.side_inputs])
+    written = map(Path, request.outputs.values())
+    excluded = {identity(path) for path in (*written, *request.options.side_inputs)} - {None}
     found: dict[str, tuple[Path, Path]] = {}
+    unknown = []
     for path in paths:
         if is_folder(path) and not request.options.sequence:
-            for file in scan.inputs_in(path):
-                subfolder = Path() if file == path else file.parent.relative_to(path)
-                found.setdefault(place_of(file), (file, subfolder))
+            for file in _files_in(path, excluded, recursive=request.recursive):
+                if is_folder(file) or (_is_media_name(file) and (file.is_file() or not file.exists())):
+                    subfolder = Path() if file == path else file.parent.relative_to(path)
+                    found.setdefault(place_of(file), (file, subfolder))
+                else:
+                    unknown.append(file)
         elif len(paths) == 1 or not is_own_page(path):  # A shell's * also matches the last run's page.
             found.setdefault(place_of(path), (path, Path()))
     if request.skip_existing:  # A shell pattern such as *.png also matches what the last run wrote.
@@ -289,18 +279,14 @@ def _find_inputs(request: Request, paths: list[Path]) -> tuple[list[tuple[Path, 
             f"{paths[0]} holds no pictures or videos besides earlier outputs and hidden files; "
             f"name the files themselves{'' if request.recursive else ', or add --recursive'}"
         )
-    warnings = []
-    if scan.unknown:
-        others = f" and {len(scan.unknown) - 1} more" if len(scan.unknown) > 1 else ""
-        warnings.append(f"passed over {scan.unknown[0]}{others}: not named like a picture or video")
+    others = f" and {len(unknown) - 1} more" if len(unknown) > 1 else ""
+    warnings = [f"passed over {file}{others}: not named like a picture or video" for file in unknown[:1]]
     return list(found.values()), warnings
 
 
 def _check_clashes(request: Request, jobs: list[Job], batch_page: Path | None) -> None:
-    read = [*request.options.side_inputs]
-    for job in jobs:
-        read += [job.input, *job.options.side_inputs]
-    read = list(dict.fromkeys(read))
+    by_job = (path for job in jobs for path in (job.input, *job.options.side_inputs))
+    read = list(dict.fromkeys([*request.options.side_inputs, *by_job]))
     guard = Guard(read)
     if report := request.report_path:
         guard.claim(report, "the report")
@@ -329,9 +315,8 @@ def _settled_output(job: Job) -> Path | None:
     from trnnm_cli.media.files import default_extension, open_media
 
     try:
-        return job.output.settled(
-            default_extension(open_media(job.input, job.options.limits, selection=job.options.selection))
-        )[0]
+        source = open_media(job.input, job.options.limits, selection=job.options.selection)
+        return job.output.settled(default_extension(source))[0]
     except TrnnmError:  # The job will report this error when it runs, and write nothing.
         return None
 
@@ -345,81 +330,68 @@ def for_cluster(request: Request) -> Request:
             raise UsageError("a cluster cannot reach a pipe; use files on shared storage with --scheduler")
         return f"{path.absolute()}{os.sep if names_folder(name) else ''}" if name else ""
 
-    return replace(
-        request,
-        inputs=[absolute(name) for name in request.inputs],
-        options=request.options.with_side_inputs(lambda path: Path(absolute(path))),
-        output=None if request.output is None else absolute(request.output),
-        preview=None if request.preview is None else absolute(request.preview),
-        uncertainty=None if request.uncertainty is None else absolute(request.uncertainty),
-    )
+    inputs: list[Name] = [absolute(name) for name in request.inputs]
+    options = request.options.with_side_inputs(lambda path: Path(absolute(path)))
+    outputs: dict[str, Any] = {key: absolute(name) for key, name in request.outputs.items()}
+    return replace(request, inputs=inputs, options=options, **outputs)
 
 
-class FolderScan:
-    """Walks folders for pictures and videos, passing over whatever an earlier run has written."""
-
-    def __init__(self, *, recursive: bool, excluded: list[Path]) -> None:
-        self._recursive = recursive
-        self._excluded = {identity(path) for path in excluded} - {None}
-        self.unknown: list[Path] = []
-        """The files that were passed over because their names are not those of pictures or videos."""
-
-    def inputs_in(self, folder: Path) -> Iterator[Path]:
-        try:
-            entries = sorted(folder.iterdir(), key=natural_order)
-        except OSError:
-            yield folder  # Its job will report the error, and the other inputs go on.
-            return
-        names = {entry.name for entry in entries}
-        for entry in entries:
-            if _is_not_an_input(entry, names) or identity(entry) in self._excluded:
-                continue
-            if is_folder(entry):
-                if self._recursive and not entry.is_symlink():
-                    yield from self.inputs_in(entry)
-            elif _is_media_name(entry) and (entry.is_file() or not entry.exists()):
-                yield entry
-            else:
-                self.unknown.append(entry)
+def _files_in(folder: Path, excluded: set[tuple[int, int] | None], *, recursive: bool) -> Iterator[Path]:
+    """Walks a folder, passing over whatever an earlier run has written."""
+    try:
+        entries = sorted(folder.iterdir(), key=natural_order)
+    except OSError:
+        yield folder  # Its job will report the error, and the other inputs go on.
+        return
+    names = {entry.name for entry in entries}
+    for entry in entries:
+        if _is_not_an_input(entry, names) or identity(entry) in excluded:
+            continue
+        if not is_folder(entry):
+            yield entry
+        elif recursive and not entry.is_symlink():
+            yield from _files_in(entry, excluded, recursive=True)
 
 
-class PairedFolder:
-    """Matches inputs with the masks or references in a folder, by name."""
+def _pairing(
+    found: list[tuple[Path, Path]], reference: str | None, batch: bool
+) -> Callable[[Path, Path, Path], Path]:
+    """Returns a function that gives an input its own mask or reference, where a folder of them was named."""
+    inputs, by_stem = {identity(input) for input, _ in found}, cache(_entries_by_stem)
 
-    def __init__(self, folder: Path, inputs: set[tuple[int, int] | None], *, has_masks: bool) -> None:
-        """One of the `inputs` can be a partner only if it is named as a mask."""
-        self._folder, self._inputs, self._has_masks = folder, inputs, has_masks
-        self._stems: dict[Path, dict[str, list[Path]]] = {}
-
-    def partner(self, input: Path, subfolder: Path) -> Path | None:
-        """Returns the entry named like `input`, from the same subfolder or else from the top folder."""
-        for folder in (self._folder / subfolder, self._folder):
-            stems, stem = self._stems_in(folder), stem_of(input)
-            matches = stems.get(f"{stem}.mask", []) if self._has_masks else []
-            matches = matches or [one for one in stems.get(stem, []) if identity(one) not in self._inputs]
+    def partner(input: Path, subfolder: Path, named: Path) -> Path:
+        if not is_folder(named):
+            return named
+        for folder in (named / subfolder, named):
+            stems, stem = by_stem(folder), stem_of(input)
+            matches = [] if reference and named == Path(reference) else stems[f"{stem}.mask"]
+            # Another input can be a partner only if it is named as a mask.
+            matches = matches or [one for one in stems[stem] if identity(one) not in inputs]
             matches = [match for match in matches if match.name == input.name] or matches
             if len(matches) > 1:
                 raise InputError(f"both {matches[0]} and {matches[1]} go with {input}; keep one of them")
             if matches:
                 return matches[0]
-        return None
+        # If no file matches, a single clip takes the folder as frames. In a batch, that input fails.
+        return named / subfolder / input.name if batch else named
 
-    def _stems_in(self, folder: Path) -> dict[str, list[Path]]:
-        if folder not in self._stems:
-            self._stems[folder] = defaultdict(list)
-            for entry in entries_of(folder):
-                if _is_media_name(entry) or is_folder(entry):
-                    for stem in {stem_of(entry), _MASK_LABEL.sub(".mask", stem_of(entry))}:
-                        self._stems[folder][stem].append(entry)
-        return self._stems[folder]
+    return partner
+
+
+def _entries_by_stem(folder: Path) -> defaultdict[str, list[Path]]:
+    stems = defaultdict(list)
+    for entry in entries_of(folder):
+        if _is_media_name(entry) or is_folder(entry):
+            for stem in {stem_of(entry), _MASK_LABEL.sub(".mask", stem_of(entry))}:
+                stems[stem].append(entry)
+    return stems
 
 
 def _is_media_name(path: Path) -> bool:
     if not path.suffix or format_named(path.suffix) == "envi":  # Only a header tells .dat to be a cube.
         return envi_header(path) is not None and not is_sidecar(path)
-    if path.suffix.lower() == ".gz":
-        return format_named(Path(path.stem).suffix) == "fits"
-    return bool(format_named(path.suffix)) or path.suffix.lower() in READ_ONLY_EXTENSIONS
+    suffix = path.suffix.lower()
+    return bool(format_named(suffix) or suffix in READ_ONLY_EXTENSIONS or is_compressed_fits(path))
 
 
 def _is_not_an_input(entry: Path, names: set[str]) -> bool:

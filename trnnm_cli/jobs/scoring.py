@@ -35,7 +35,7 @@ class Scorer:
         restored, truth = chunk.restored, chunk.truth
         if not truth:
             return
-        check_size(self._truth.name, truth[0].shape[:2], self._source.name, restored[0].shape[:2])
+        check_size(self._truth, truth[0].shape[:2], self._source, restored[0].shape[:2])
         if self._comparison is None:
             self._in_rgb = self._needs_rgb(restored, truth)
             span = None if self._is_packed else self._source.sample_format.value_range
@@ -83,13 +83,8 @@ class Scorer:
     def _rescaled(self, truth: Array) -> Array:
         """Converts a picture of another depth to the input's units. A bare array has no depth to go by."""
         theirs, ours = self._truth.sample_format.value_range, self._source.sample_format.value_range
-        if (
-            self._is_packed
-            or theirs is None
-            or ours is None
-            or theirs == ours
-            or {self._truth.format, self._source.format} & {*ARRAY_FORMATS}
-        ):
+        has_array = self._truth.format in ARRAY_FORMATS or self._source.format in ARRAY_FORMATS
+        if self._is_packed or has_array or theirs is None or ours is None or theirs == ours:
             return self._truth.sample_format.physical(truth)
         return (truth - float(theirs[0])) * ((ours[1] - ours[0]) / (theirs[1] - theirs[0])) + ours[0]
 

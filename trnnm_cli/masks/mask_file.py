@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import starmap
+from itertools import product, starmap
 from typing import Any
 
 import numpy as np
@@ -68,9 +68,7 @@ class LargeMask:
         """`read` takes a frame's number and an area. `shape` is the mask's frames, height and width."""
         self._file, self._read, self._shape = mask_file, read, shape
         count, height, width = shape
-        areas = [
-            (index, (rows, slice(0, width))) for index in range(count) for rows in bands(height, 4 * width)
-        ]
+        areas = list(product(range(count), ((rows, slice(0, width)) for rows in bands(height, 4 * width))))
         self._reader = _Reader(replace(mask_file, frames=lambda: starmap(read, areas)))
         self.warnings = self._reader.warnings
 
@@ -179,11 +177,8 @@ class _Reader:
                 stand_alone |= bool((faint & ~edged).any())
         if not distinct:
             return False
-        if (
-            whole
-            and (not is_paint or self._sample_format.has_colour_table)
-            and (stand_alone or len(distinct) <= _FEW_LEVELS)
-        ):
+        may_be_labels = whole and (not is_paint or self._sample_format.has_colour_table)
+        if may_be_labels and (stand_alone or len(distinct) <= _FEW_LEVELS):
             return True
         if stand_alone:
             self.warnings.append(
