@@ -63,18 +63,18 @@ class ImageioFile(ImageFile):
         if self._head.startswith(b"P7\n"):
             return "PAM"
         if self.path.suffix.lower() in RAW_EXTENSIONS:
-            self._plugin("rawpy", "a camera's raw file")
+            self._require("rawpy", "a camera's raw file")
             return "camera raw"
         if re.match(rb"....ftyp(hei[cxms]|hev[cx])", self._head, re.DOTALL):
-            self._plugin("pillow_heif", "HEIC").register_heif_opener()
+            self._require("pillow_heif", "HEIC")
+            import_module("pillow_heif").register_heif_opener()
         return ""
 
-    def _plugin(self, module: str, what: str) -> Any:
+    def _require(self, module: str, what: str) -> None:
         if find_spec(module) is None:
             raise InputError(
                 f"{self.name} is {what}, which needs a plugin; run pip install {module.replace('_', '-')}"
             )
-        return import_module(module)
 
     def _read_pillow_header(self) -> int:
         from PIL import Image, UnidentifiedImageError
