@@ -35,7 +35,7 @@ class Destination:
             streams.refuse_terminal(path)
             return cls(path, format)
         by_extension = None if names_folder(text) else format_named(path.suffix)
-        if format and by_extension and format != by_extension:
+        if format and by_extension not in (None, format, "envi"):  # Any file may be called .dat or .raw.
             raise UsageError(f"--format {format} contradicts the name {path}; change one of them")
         format = format or by_extension or ("sequence" if sequence and not _has_extension(text) else None)
         if format is None:
