@@ -20,7 +20,8 @@ BACKGROUNDS = 2
 RULE, BAR, STROKE = 0.4, 0.21, -0.1
 """These values of `_untidiness` allow a figure two thin rules or four bars, and more if it has lettering."""
 SIBLINGS = 0.0115  # Most scenes have less than this share of their pixels on long ridges.
-MOST_DOUBT = 3.0  # From this score on, a line is damage in any scene.
+FLAT_BONUS = 2.2  # Flat lines get about this many times the score of other lines that are as clear.
+MOST_DOUBT = 3.5  # From this score on, a line is damage in any scene.
 FEWEST_BARS = 6  # in a fence; fewer lines may be evenly spaced by chance
 
 
@@ -52,23 +53,22 @@ def reject_graphics(scene: Scene, candidates: list[Candidate]) -> list[Candidate
 
 
 def among_siblings(scene: Scene, candidates: list[Candidate], threshold: float) -> list[Candidate]:
-    """Leaves the lines that are not flat if the scene has many like them, as a façade or a bar code has.
+    """Leaves the lines that are not exactly flat if the scene has many like them, as a façade has.
 
     The more of the remaining picture lies on long ridges at any angle, the higher the best score must be.
     """
-    own = [one for one in candidates if one.kind in ("bad line", "scan gaps") and not one.skip_reason]
-    if (
-        not own
-        or (best := max(one.score for one in candidates if not one.skip_reason) / threshold) >= MOST_DOUBT
-    ):
+    own = [one for one in candidates if not one.skip_reason]
+    if any(one.exact for one in own) or not any(one.kind in ("bad line", "scan gaps") for one in own):
+        return candidates
+    best = max(one.score / (FLAT_BONUS if one.kind == "dead line" else 1) for one in own) / threshold
+    if best >= MOST_DOUBT:
         return candidates
     rest, floor = ~dilated(scene.found_pixels, 3), scene.noise_floor + TOLERANCE
     ridges = [long_ridges(sign * scene.grey, 4, floor, 16, np.where(rest, 1, -1)) > 10 for sign in (1, -1)]
     if np.count_nonzero(np.any(ridges, axis=0) & rest) <= best * SIBLINGS * np.count_nonzero(rest):
         return candidates
-    doubted = {id(one) for one in own}
     return [
-        replace(one, skip_reason="like the scene's own lines") if id(one) in doubted else one
+        replace(one, skip_reason="like the scene's own lines") if not one.skip_reason else one
         for one in candidates
     ]
 

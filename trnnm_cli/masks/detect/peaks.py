@@ -37,7 +37,7 @@ class Peaks(NamedTuple):
     def around(self, plane: Array) -> Array:
         """Returns the mean of another plane at the four corners of each ring."""
         ways = product((-self.radius, self.radius), repeat=2)
-        return np.mean([plane[self._moved(plane, down, right)] for down, right in ways], axis=0)
+        return np.asarray(np.mean([plane[self._moved(plane, *way)] for way in ways], axis=0))
 
     def paint(self, plane: Array, mask: Mask, abrupt: float) -> None:
         """Marks the samples inside each ring that belong to its peak."""
@@ -102,7 +102,8 @@ def _clear_rings(plane: Array, faintest: np.float32, found: Array) -> int:
                     sign * (plane[y + 1, x + RADIUS] - row[x]) > 0
                 )
                 is_off[x] = down_off & across_off & is_top
-            for x in np.flatnonzero(is_off) + RADIUS:
+            for index in np.flatnonzero(is_off):
+                x = int(index) + RADIUS
                 value = sign * plane[y, x]
                 for radius in range(1, RADIUS + 1):
                     number, total, squares, least = 0, 0.0, 0.0, np.inf

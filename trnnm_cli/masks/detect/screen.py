@@ -37,8 +37,8 @@ def edge_steps(plane: Array) -> tuple[Array, Array]:
         for segment in range(width // SEGMENT):
             total = np.float32(0)
             for offset in range(SEGMENT):
-                x = np.uint32(SEGMENT * segment + offset)
-                total += abs(row[x] - above[x])
+                at = np.uint32(SEGMENT * segment + offset)
+                total += abs(row[at] - above[at])
             rows[y, segment] = total
         for x in range(width - 1):
             sums[x + 1] += abs(row[x + 1] - row[x])

@@ -134,7 +134,7 @@ class _Search:
             or self._sample_format.alpha
         ):
             return False
-        chroma = [] if scene.chroma is None else scene.levels.planes(scene.chroma)
+        chroma = scene.planes[:0] if scene.chroma is None else scene.levels.planes(scene.chroma)
         steps, self._steps = (
             self._steps,
             [one for plane in (*scene.planes, *chroma) for one in edge_steps(plane)],

@@ -71,7 +71,8 @@ def has_impulse_noise(scene: Scene) -> bool:
     least = np.maximum(3 * (high - low + scene.noise_floor), 4 * TOLERANCE)
     is_lone = (np.maximum(inner - high, low - inner) > least) & ~already_found[:, 1:-1, 1:-1]
     is_lone &= (np.arange(1, planes.shape[1] - 1) % 8 % 7 > 0)[:, None]
-    return _are_common(*np.nonzero(is_lone)[1:], inner.shape[1:], 4 * COMMON)
+    _, rows, columns = np.nonzero(is_lone)
+    return _are_common(rows, columns, inner.shape[1:], 4 * COMMON)
 
 
 def _are_common(rows: Array, columns: Array, shape: tuple[int, ...], share: float = COMMON) -> bool:
@@ -130,7 +131,7 @@ def _hot_pixels(scene: Scene, noise: float, threshold: float) -> Mask:
 def _stuck(planes: Array, abrupt: Peaks) -> Mask:
     """Finds the samples of the least and greatest value, if far more peaks have it than levels near it."""
     found = np.zeros(planes.shape, bool)
-    values = np.unique([abrupt.value.min(), abrupt.value.max()]) if len(abrupt.value) else []
+    values = sorted({abrupt.value.min(), abrupt.value.max()}) if len(abrupt.value) else []
     values = [
         one
         for one in values
@@ -160,7 +161,8 @@ def _tracks(plane: Array, already_found: Mask, noise_floor: float, threshold: fl
         is_peak = (height >= highest) & ((highest > height / 8) | (attempt > 0))
         ratio = height / (spread + lift) * is_peak
         tops = ratio >= TRACK * threshold
-        if attempt == 0 and _are_common(*np.nonzero(tops), plane.shape):
+        rows, columns = np.nonzero(tops)
+        if attempt == 0 and _are_common(rows, columns, plane.shape):
             lowest = np.quantile(height[tops], 0.1) / 2
         tops |= (ratio >= WEAK_TRACK * threshold) & (height > lowest)
         if attempt and lowest == np.inf:
