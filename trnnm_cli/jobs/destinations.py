@@ -34,10 +34,11 @@ class Destination:
         if streams.is_stream(path):
             streams.refuse_terminal(path)
             return cls(path, format)
-        by_extension = None if names_folder(text) else format_named(path.suffix)
+        is_bare = names_folder(text) or not path.suffix
+        by_extension = None if is_bare else format_named(path.suffix)
         if format and by_extension not in (None, format, "envi"):  # Any file may be called .dat or .raw.
             raise UsageError(f"--format {format} contradicts the name {path}; change one of them")
-        format = format or by_extension or ("sequence" if sequence and not _has_extension(text) else None)
+        format = format or by_extension or ("sequence" if sequence and is_bare else None)
         if format is None:
             known = " ".join(extensions[0] for extensions in FORMATS.values() if extensions)
             raise UsageError(
@@ -209,10 +210,6 @@ def _is_as_reported(folder: Path, entries: list[Path]) -> bool:
         facts = report["format"], Path(report["output"]).name, report["frames"]
         return untouched and facts == ("sequence", folder.name, frames)
     return False
-
-
-def _has_extension(text: str | os.PathLike[str]) -> bool:
-    return bool(Path(text).suffix) and not names_folder(text)
 
 
 def _plain_folder(path: Path) -> Path:

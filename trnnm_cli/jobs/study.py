@@ -168,18 +168,19 @@ def sheet(results: StudyFolder, keys: list[Key]) -> bytes:
     rows: list[list[Panel]] = []
     for rate in dict.fromkeys(key.missing_rate for key in keys):
         shown = results.means(key for key in keys if key.missing_rate == rate)
+        first = shown[0].key
         files = [
-            ("original", results.picture("original", shown[0].key)),
-            (
-                f"{float(rate) * 100:g}% missing{_manner(shown[0].key)}",
-                results.picture("damaged", shown[0].key),
-            ),
+            ("original", results.picture("original", first)),
+            (f"{float(rate) * 100:g}% missing{_manner(first)}", results.picture("damaged", first)),
             *((f"{one.key.label}, RSE {one.rse:.3g}", results.picture("restored", one.key)) for one in shown),
         ]
         panels = [(label, Image.open(io.BytesIO(path.read_bytes()))) for label, path in files]
         rows += [[*panels[start : start + MOST_COLUMNS]] for start in range(0, len(panels), MOST_COLUMNS)]
-    file = io.BytesIO()
-    draw_sheet(rows).save(file, "png")
+    return _as_png(draw_sheet(rows))
+
+
+def _as_png(picture: Image.Image) -> bytes:
+    picture.save(file := io.BytesIO(), "png")
     return file.getvalue()
 
 
@@ -307,11 +308,7 @@ def _measure(trial: Trial, progress: Progress) -> Measurement:
     if scorer.scores["rse"] is None:
         raise InputError("an input of zeros has no relative error; compare on another")
     ending = {name: restorer.details.get(name) for name in ("iterations", "converged")}
-    pictures = {}
-    for name, picture in shown.items():
-        file = io.BytesIO()
-        fitted(picture, LARGEST_SIDE).save(file, "png")
-        pictures[name] = file.getvalue()
+    pictures = {name: _as_png(fitted(picture, LARGEST_SIDE)) for name, picture in shown.items()}
     scores = scorer.scores | {"model_rse": math.hypot(scorer.scores["rse"], known_error)}
     return Measurement(trial.key, {**scores, "seconds": round(seconds, 3), **ending}, pictures)
 

@@ -6,7 +6,9 @@ import struct
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Literal, Self
+from typing import Self
+
+from PIL import Image
 
 from trnnm_cli.core.frames import Array
 
@@ -78,16 +80,19 @@ class Metadata:
         """Resets the EXIF orientation, for an output whose samples are stored upright."""
         if (orientation := orientation_in(self.exif)) == 1:
             return self
-        order: Literal["little", "big"] = "little" if self.exif.startswith(b"II") else "big"
         # Patched in place: writing the tags anew would break the offsets inside maker notes.
-        entry = ORIENTATION_TAG.to_bytes(2, order) + (3).to_bytes(2, order) + (1).to_bytes(4, order)
-        turned = entry + orientation.to_bytes(2, order)
-        return replace(self, exif=self.exif.replace(turned, entry + (1).to_bytes(2, order), 1))
+        form = f"{_byte_order(self.exif)}HHIH"
+        turned, upright = (struct.pack(form, ORIENTATION_TAG, 3, 1, value) for value in (orientation, 1))
+        return replace(self, exif=self.exif.replace(turned, upright, 1))
+
+
+def _byte_order(exif: bytes) -> str:
+    return "<" if exif.startswith(b"II") else ">"
 
 
 def _exif_thumbnail(exif: bytes) -> tuple[int, int] | None:
     """Returns the positions in `exif` of the thumbnail's offset and of its length, if it has a thumbnail."""
-    order = "<" if exif.startswith(b"II") else ">"
+    order = _byte_order(exif)
     with suppress(struct.error, KeyError):
         (first,) = struct.unpack_from(f"{order}I", exif, 4)
         (count,) = struct.unpack_from(f"{order}H", exif, first)
@@ -103,9 +108,7 @@ def _with_exif_thumbnail(exif: bytes, rgb: Array) -> bytes:
     """Replaces the thumbnail in place, since writing the tags anew would break offsets in maker notes."""
     if (places := _exif_thumbnail(exif)) is None:
         return exif
-    from PIL import Image
-
-    form = "<I" if exif.startswith(b"II") else ">I"
+    form = f"{_byte_order(exif)}I"
     start, length = (struct.unpack_from(form, exif, place)[0] for place in places)
     picture, file = Image.fromarray(rgb), io.BytesIO()
     picture.thumbnail((160, 160))
@@ -124,9 +127,8 @@ def _without_photoshop_thumbnails(resources: bytes) -> bytes:
         size_at = start + 8 + resources[start + 6] // 2 * 2  # after a name of even length
         size = int.from_bytes(resources[size_at : size_at + 4])
         end = size_at + 4 + size + size % 2
-        kept += (
-            b"" if int.from_bytes(resources[start + 4 : start + 6]) in (1033, 1036) else resources[start:end]
-        )
+        if int.from_bytes(resources[start + 4 : start + 6]) not in (1033, 1036):
+            kept += resources[start:end]
         start = end
     return kept + resources[start:]
 
@@ -160,10 +162,6 @@ def valid_orientation(value: object) -> int:
 
 def orientation_in(exif: bytes) -> int:
     """Returns the EXIF orientation. As in viewers, malformed EXIF counts as upright."""
-    if not exif:
-        return 1
-    from PIL import Image
-
     tags = Image.Exif()
     try:
         with warnings.catch_warnings(action="ignore"):

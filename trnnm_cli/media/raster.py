@@ -60,15 +60,14 @@ class MappedArray:
             values[part] = self.mapped()[key][part]
         return values
 
-    def __setitem__(self, key: Key, values: Array | float) -> None:
-        self.put(key, values, True)
-
-    def put(self, key: Key, values: Array | float, where: Array | bool) -> None:
+    def put(self, key: Key, values: Array | float, where: Array | bool = True) -> None:
         """Touches only the pages that change, which keeps a sparse file small."""
         area = self.mapped()[key]
         for part in _compact_parts(area):
             new, chosen = (np.broadcast_to(each, area.shape)[part] for each in (values, where))
             np.copyto(self.mapped("r+")[key][part], new, "unsafe", True if where is True else chosen)
+
+    __setitem__ = put
 
     def mapped(self, mode: Any = "r") -> Array:
         return np.memmap(self._path, mode=mode, **self._layout).transpose(self._axes)
@@ -105,11 +104,10 @@ class CopyOnWriteArray:
         self.changed, self._new = scratch((*old.shape[:2], 1), bool), scratch(old.shape, old.dtype)
 
     def __getitem__(self, key: Key) -> Array:
-        values, changed = self.old[key], self.changed[key if isinstance(key, slice) else key[:2]]
+        asked, *rest = key if isinstance(key, tuple) else [key]
+        values, changed = self.old[key], self.changed[asked, *rest[:1]]
         if len(rows := np.flatnonzero(changed.any(axis=(1, 2)))):
-            first = (key if isinstance(key, slice) else key[0]).start or 0
-            part = slice(rows[0], rows[-1] + 1)
-            rest = () if isinstance(key, slice) else key[1:]
+            first, part = asked.start or 0, slice(rows[0], rows[-1] + 1)
             new = self._new[slice(first + part.start, first + part.stop), *rest]
             np.copyto(values[part], new, where=changed[part])
         return values
@@ -121,10 +119,8 @@ class CopyOnWriteArray:
 
 
 def changed_pixels(new: Array, old: Array) -> Mask:
-    """As (height, width, 1)."""
+    """Marks the changed pixels, as (height, width, 1). On few channels this is far quicker than `any`."""
     changed = differs(new, old)
     pixels = np.zeros((*changed.shape[:2], 1), bool)
-    pixels.ravel()[np.flatnonzero(changed) // changed.shape[2]] = (
-        True  # Far quicker than `any` on few channels.
-    )
+    pixels.ravel()[np.flatnonzero(changed) // changed.shape[2]] = True
     return pixels

@@ -185,11 +185,11 @@ class TiffEditor:
                 tags[code].overwrite(value, dtype=DATATYPE.LONG8 if self._copy.is_bigtiff else DATATYPE.LONG)
 
     def _declare_deflate(self, page: TiffPage, tags: dict[int, Any]) -> None:
-        to_rgb = decodes_to_rgb(page)
-        self._overwrite(
-            page, tags | {259: COMPRESSION.ADOBE_DEFLATE} | ({262: PHOTOMETRIC.RGB} if to_rgb else {})
-        )
-        remove_tags(self._new, page, _CODEC_TAGS | _YCBCR_TAGS if to_rgb else _CODEC_TAGS)
+        tags[259], obsolete = COMPRESSION.ADOBE_DEFLATE, _CODEC_TAGS
+        if decodes_to_rgb(page):
+            tags[262], obsolete = PHOTOMETRIC.RGB, _CODEC_TAGS | _YCBCR_TAGS
+        self._overwrite(page, tags)
+        remove_tags(self._new, page, obsolete)
         name = COMPRESSION(page.compression).name
         was = "subsampled colour" if page.compression in _ENCODERS else f"{name} compression"
         self.notes[f"The TIFF's {was} became Deflate, which keeps the samples exact."] = None
@@ -226,30 +226,22 @@ class _Allocator:
         return offset
 
 
-def segment_boxes(page: TiffPage) -> Iterator[tuple[slice, slice, slice]]:
-    """Yields the rows, columns and channels of each strip or tile, in the file's order."""
+def _parts(page: TiffPage, *, in_place: bool) -> Iterator[tuple[int, int, tuple[slice, slice, slice]]]:
+    """Yields each strip's or tile's number, byte offset and box. Large uncompressed strips are split."""
     height = page.tilelength if page.is_tiled else page.rowsperstrip
     width = page.tilewidth if page.is_tiled else page.imagewidth
     depth = 1 if page.planarconfig == PLANARCONFIG.SEPARATE else page.samplesperpixel
+    row_bytes = -(-width * depth * page.bitspersample // 8)
     starts = (
         range(0, page.samplesperpixel, depth),
         range(0, page.imagelength, height),
         range(0, page.imagewidth, width),
     )
-    for channel, top, left in product(*starts):
-        yield slice(top, top + height), slice(left, left + width), slice(channel, channel + depth)
-
-
-def _parts(page: TiffPage, *, in_place: bool) -> Iterator[tuple[int, int, tuple[slice, slice, slice]]]:
-    """Yields each strip's or tile's number, byte offset and box. Large uncompressed strips are split."""
-    for index, (rows, columns, channels) in enumerate(segment_boxes(page)):
-        if in_place and not page.is_tiled:
-            row_bytes = -(-page.imagewidth * (channels.stop - channels.start) * page.bitspersample // 8)
-            for band in bands(min(rows.stop, page.imagelength) - rows.start, row_bytes):
-                part = slice(rows.start + band.start, rows.start + band.stop)
-                yield index, band.start * row_bytes, (part, columns, channels)
-        else:
-            yield index, 0, (rows, columns, channels)
+    for index, (channel, top, left) in enumerate(product(*starts)):
+        is_split = in_place and not page.is_tiled
+        for band in bands(min(height, page.imagelength - top), row_bytes) if is_split else [slice(0, height)]:
+            box = np.s_[top + band.start : top + band.stop, left : left + width, channel : channel + depth]
+            yield index, band.start * row_bytes, box
 
 
 def _encode(page: TiffPage, codes: Array) -> bytes:
@@ -263,7 +255,6 @@ def _encode(page: TiffPage, codes: Array) -> bytes:
     if page.compression == COMPRESSION.LERC:
         return _lerc(page, np.ascontiguousarray(codes))
     predictor = 1 if recode else page.predictor
-    order = page.parent.byteorder
     if predictor == 2:
         # Differences are taken between the bit patterns, also of floats.
         words = np.ascontiguousarray(codes).view(f"u{codes.itemsize}")
@@ -273,7 +264,7 @@ def _encode(page: TiffPage, codes: Array) -> bytes:
     elif page.bitspersample != 8 * codes.itemsize:
         codes = pack_rows(codes.reshape(len(codes), -1), page.bitspersample)
     else:
-        codes = np.ascontiguousarray(codes, codes.dtype.newbyteorder(order))
+        codes = np.ascontiguousarray(codes, codes.dtype.newbyteorder(page.parent.byteorder))
     rows = codes.reshape(len(codes), -1).view(np.uint8)
     if recode:
         return bytes(_deflate(rows))

@@ -124,9 +124,6 @@ class Tiff(ImageFile):
         with self.path.open("rb") as file, opened(file) as tiff:
             return from_page(file, tiff.pages.first)
 
-    def durations(self) -> None:
-        return None
-
     def decode(self) -> Iterator[Array]:
         """Yields the frames with palette, orientation and mask applied, since each page has its own."""
         with self.path.open("rb") as file, opened(file) as tiff:
