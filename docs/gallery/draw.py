@@ -6,9 +6,9 @@ The damaged files and the results stay in FOLDER, to try the commands on. Withou
 pictures are drawn anew.
 """
 
+import contextlib
 import re
 import shlex
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -18,6 +18,7 @@ import numpy as np
 import tifffile
 from PIL import Image
 
+from trnnm_cli.cli.app import app
 from trnnm_cli.core.frames import Array
 from trnnm_cli.jobs.preview import draw_sheet
 
@@ -78,8 +79,9 @@ def damage(folder: Path) -> None:
 
 def run_commands(folder: Path) -> None:
     for command in re.findall(r"^trnnm .*", (HERE.parent / "gallery.md").read_text("utf-8"), re.MULTILINE):
-        arguments = shlex.split(command, comments=True)[1:]
-        subprocess.run([sys.executable, "-m", "trnnm_cli", *arguments], cwd=folder, check=True)
+        with contextlib.chdir(folder):
+            if status := app(shlex.split(command, comments=True)[1:], standalone_mode=False):
+                sys.exit(status)
 
 
 def before_and_after(folder: Path, name: str) -> tuple[Array, Array]:

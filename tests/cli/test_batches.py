@@ -31,11 +31,11 @@ def test_a_tree_with_paired_masks_is_mirrored_and_bad_files_fail_alone():
     assert ["failed", "2"] in table
 
 
-def test_a_second_run_takes_the_same_inputs():
+def test_a_second_run_takes_the_same_inputs(command):
     save(Path("a.png"))
-    trnnm("inpaint", ".", *QUICK_FLAGS)
+    command("inpaint", ".", *QUICK_FLAGS)
     save(Path("b.jpg"))
-    trnnm("inpaint", ".", *QUICK_FLAGS, "--skip-existing", "--jobs", "1", "--report", "all.json")
+    command("inpaint", ".", *QUICK_FLAGS, "--skip-existing", "--jobs", "1", "--report", "all.json")
     reports = strict_json(Path("all.json").read_text())
     assert [(report["input"], report["status"]) for report in reports] == [
         ("a.png", "skipped"),

@@ -23,6 +23,12 @@ def picture(in_tmp_path):
     save(Path("a.png"), photo(size=(16, 16)))
 
 
+@pytest.fixture
+def without_plots(monkeypatch):
+    """Drawing them takes longer than a small study."""
+    monkeypatch.setattr("trnnm_cli.jobs.study.can_plot", lambda: False)
+
+
 def rows():
     return list(csv.DictReader(Path("study/results.csv").read_text().splitlines()))
 
@@ -56,7 +62,7 @@ def test_each_row_is_what_inpaint_gives_on_the_same_mask(command):
         assert load(f"study/{name}").std() > 10
 
 
-def test_as_published_takes_the_authors_starts_and_weights(command):
+def test_as_published_takes_the_authors_starts_and_weights(command, without_plots):
     study = [*SMALL, "--mask", "pixels", "--methods", "halrtc,tr-als", "--as-published"]
     said = command(*study).err
     halrtc, ring = rows()
@@ -71,7 +77,7 @@ def test_as_published_takes_the_authors_starts_and_weights(command):
     assert "2 of 2" in command(*study).err
 
 
-def test_the_whole_models_rse_counts_the_known_samples_too(command):
+def test_the_whole_models_rse_counts_the_known_samples_too(command, without_plots):
     # No ring of rank 1 holds a chequerboard on a grey ground, so the model is the ground alone.
     board = 100 + 10 * (-1) ** np.indices((64, 64)).sum(0)
     save(Path("a.png"), board.astype(np.uint8))
@@ -81,7 +87,7 @@ def test_the_whole_models_rse_counts_the_known_samples_too(command):
     assert float(row["rse"]) == pytest.approx(0.2**0.5 * float(row["model_rse"]), rel=0.05)
 
 
-def test_an_interrupted_study_resumes_and_never_mixes_with_another(command):
+def test_an_interrupted_study_resumes_and_never_mixes_with_another(command, without_plots):
     endless = ["--methods", "smooth,trnnm", "--d", "1", "--tol", "0", "--max-iter"]
     with running(*SMALL, *endless, "1000000000") as process:
         wait_for(Path("study/results.csv").exists)
@@ -114,7 +120,7 @@ def test_a_table_that_is_not_ours_is_left_alone(command):
     assert Path("study/results.csv").read_text() == "name,age\nAda,36"
 
 
-def test_a_rate_that_removes_nothing_is_no_perfect_score(command):
+def test_a_rate_that_removes_nothing_is_no_perfect_score(command, without_plots):
     tiny = ["compare", "a.png", "-o", "study", "--methods", "smooth", "--repeats", "1", "--jobs", "1"]
     assert "raise --missing-rate" in command(*tiny, "--missing-rate", "0.01", status=3).err
     command(*tiny, "--missing-rate", "0.01,0.5", status=1)

@@ -37,11 +37,11 @@ def test_a_given_rho_follows_algorithm_1_step_for_step(shape, d, alpha):
 
 
 @pytest.mark.parametrize("d", [1, 2])
-@pytest.mark.parametrize("init", ["smooth", "zero"])
-def test_the_defaults_reach_the_optimum_of_algorithm_1(d, init):
+def test_the_defaults_reach_the_optimum_of_algorithm_1(d):
     optimum, _ = by_algorithm1(crop(), STRIPES, (4, 4, 4, 4, 3), d, rho=1e-3, tol=1e-8)
-    assert rse(restored(crop(), STRIPES, d=d, init=init).data, optimum) < 1e-2
-    assert rse(restored(crop(), STRIPES, d=d, init=init, tol=1e-5).data, optimum) < 1e-4
+    for init in ("smooth", "zero"):
+        assert rse(restored(crop(), STRIPES, d=d, init=init).data, optimum) < 1e-2, init
+        assert rse(restored(crop(), STRIPES, d=d, init=init, tol=1e-5).data, optimum) < 1e-4, init
 
 
 @pytest.mark.parametrize(("shape", "d"), [((8, 8, 8, 8), 2), ((6, 6, 6, 6, 6), None), ((6, 6, 6, 6, 6), 3)])

@@ -58,7 +58,7 @@ class Pipe:
 def widen(pipe: IO[bytes]) -> None:
     """Enlarges a pipe's buffer on Linux, so that a frame passes in a few calls rather than dozens."""
     if sys.platform == "linux":
-        import fcntl
+        with suppress(ImportError, OSError):
+            import fcntl
 
-        with suppress(OSError):
             fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _CAPACITY)
