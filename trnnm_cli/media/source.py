@@ -81,9 +81,7 @@ class Source(ABC):
 
     @cached_property
     def first_frame(self) -> Frame:
-        for frame in self.frames():
-            return frame
-        raise InputError(f"{self.name} has no frames; give a picture or a clip")
+        return next(self.frames())
 
     def check_end(self, *, is_sent: bool) -> None:  # noqa: B027
         """Raises InputError if a pipe's frames ended early. `is_sent` says that the output is a pipe too."""

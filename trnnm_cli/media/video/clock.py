@@ -100,7 +100,7 @@ class RecordingClock:
                     self._add(track, packet)
                 track.packets += 1
         picture = self._tracks[video]
-        for before, segment in zip(picture.segments, picture.segments[1:], strict=False):
+        for before, segment in pairwise(picture.segments):
             segment.shift = before.end + before.shift - segment.start
         for track in self._tracks.values():
             for segment in track.segments if track is not picture and picture.segments else ():

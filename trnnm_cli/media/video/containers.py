@@ -85,12 +85,8 @@ def probe(file: BinaryIO) -> ContainerInfo | None:
         return ContainerInfo("mpegts", "mkv", True)
     # Probe without a name, so that only the content decides. Other demuxers might open files or URLs.
     start = io.BytesIO(read(0, _PROBED_BYTES))
-    with (
-        suppress(av.FFmpegError),
-        open_container(
-            start, None, format_whitelist=",".join(RECORDINGS), codec_whitelist="none"
-        ) as container,
-    ):
+    allowed = {"format_whitelist": ",".join(RECORDINGS), "codec_whitelist": "none"}
+    with suppress(av.FFmpegError), open_container(start, None, **allowed) as container:
         return ContainerInfo(container.format.name, "mkv", True)
     return None
 

@@ -26,15 +26,7 @@ from trnnm_cli.media.video.planes import PixelFormat
 from trnnm_cli.media.video.reader import VideoSource
 
 _MP4 = ("mkv", "mp4", "mov")
-_DEFAULTS = {
-    "mkv": "ffv1",
-    "mp4": "h264",
-    "mov": "h264",
-    "avi": "h264",
-    "webm": "vp9",
-    "nut": "ffv1",
-    "y4m": "raw",
-}
+_DEFAULTS = {"mkv": "ffv1", "nut": "ffv1", "webm": "vp9", "y4m": "raw"}  # All others get H.264.
 _HDR_DEFAULTS = {"mp4": "hevc", "mov": "hevc", "webm": "av1"}  # HDR shows bands at 8 bits.
 _STANDARD_DEFINITION = 576  # Players guess the matrix of an untagged video from its height.
 # The number of threads is fixed, because the lossy encoders' output and memory depend on it.
@@ -52,7 +44,7 @@ class Codec:
     containers: tuple[str, ...]
     options: dict[str, str] = field(default_factory=dict)
     crf_range: range | None = None
-    default_crf: int | None = None
+    crf: int | None = None
     max_bits: int = 8
     needs_even_size: bool = False
     """Whether the width and height must be even when chroma is subsampled."""
@@ -97,7 +89,7 @@ _ALIASES = {"avc": "h264", "x264": "h264", "h265": "hevc", "x265": "hevc"} | {
 
 
 def choose_codec(format: str, encoding: Encoding, *, hdr: bool) -> Codec:
-    default = (_DEFAULTS | _HDR_DEFAULTS if hdr else _DEFAULTS)[format]
+    default = (_DEFAULTS | _HDR_DEFAULTS if hdr else _DEFAULTS).get(format, "h264")
     word = default if encoding.codec is None else encoding.codec.lower().replace(".", "")
     codec = CODECS.get(_ALIASES.get(word, word))
     suitable = [name for name, other in CODECS.items() if format in other.containers]
@@ -117,14 +109,13 @@ def choose_codec(format: str, encoding: Encoding, *, hdr: bool) -> Codec:
             f"--crf {encoding.crf} is out of range for {codec.name}; "
             f"give {codec.crf_range[0]} (best) to {codec.crf_range[-1]} (smallest)"
         )
-    return codec
+    return replace(codec, crf=encoding.crf)
 
 
 @dataclass(frozen=True)
 class EncodingPlan:
     format: str
     codec: Codec
-    crf: int | None
     timeline: Timeline
     height: int
     """The height as stored, before any rotation. The same holds for `width`."""
@@ -145,6 +136,12 @@ class EncodingPlan:
         if self.format == "avi":
             return 1 / self.timeline.rate
         return MILLISECOND if self.format in ("mkv", "webm") else self.timeline.time_base
+
+    @property
+    def pipe_container(self) -> str:
+        """The container in which the video is piped to ffmpeg. It must keep the output's time base."""
+        own = {"mkv": "matroska", "webm": "matroska", "mov": "mov", "nut": "nut"}
+        return self.shared_container or own.get(self.format, "mp4")
 
     @property
     def start(self) -> Fraction:
@@ -168,12 +165,12 @@ class EncodingPlan:
         return picture
 
 
-def make_plan(source: Source, first: Frame, format: str, encoding: Encoding) -> EncodingPlan:
+def make_plan(source: Source, format: str, encoding: Encoding) -> EncodingPlan:
     notes: list[str] = []
     if isinstance(source, VideoSource):
         native, display, timeline, gain = source.layout, source.display, source.timeline, 1.0
     else:
-        native, gain = _layout_of_pictures(source, first, notes)
+        native, gain = _layout_of_pictures(source, notes)
         display = DisplayTags(RGB if native.colour == "rgb" else UNSPECIFIED, ColorRange.JPEG)
         timeline = Timeline.of_animation(source.durations())
     codec = choose_codec(format, encoding, hdr=display.is_hdr)
@@ -185,7 +182,7 @@ def make_plan(source: Source, first: Frame, format: str, encoding: Encoding) -> 
         notes.append(
             "video cannot hold 16-bit grey with alpha, so the grey is stored in three equal channels"
         )
-    height, width = display.orientation.stored(first)[0].shape[:2]
+    height, width = display.orientation.stored(source.first_frame)[0].shape[:2]
     layout = codec.layout_for(native, height, width)
     if layout != native:
         notes.append(f"the video is stored as {layout}, not {native}; FFV1 in .mkv keeps it as it is")
@@ -197,7 +194,6 @@ def make_plan(source: Source, first: Frame, format: str, encoding: Encoding) -> 
     return EncodingPlan(
         format=format,
         codec=codec,
-        crf=codec.default_crf if encoding.crf is None else encoding.crf,
         timeline=timeline,
         height=height,
         width=width,
@@ -210,8 +206,8 @@ def make_plan(source: Source, first: Frame, format: str, encoding: Encoding) -> 
     )
 
 
-def _layout_of_pictures(source: Source, first: Frame, notes: list[str]) -> tuple[PixelFormat, float]:
-    samples, sample_format = first[0], source.sample_format
+def _layout_of_pictures(source: Source, notes: list[str]) -> tuple[PixelFormat, float]:
+    samples, sample_format = source.first_frame[0], source.sample_format
     remedy = "write .tif or .npy instead"
     if isinstance(source, ImageFile) and not source.uniform:
         raise UsageError(f"the pages of {source.name} differ in size or depth, as frames cannot; write .tif")
@@ -258,12 +254,6 @@ def _as_yuv(display: DisplayTags, height: int) -> DisplayTags:
     return replace(display, colour_matrix=matrix, colour_range=ColorRange.MPEG)
 
 
-def pipe_container(plan: EncodingPlan) -> str:
-    """Chooses the container in which the video is piped to ffmpeg. It must keep the output's time base."""
-    own = {"mkv": "matroska", "webm": "matroska", "mov": "mov", "nut": "nut"}
-    return plan.shared_container or own.get(plan.format, "mp4")
-
-
 def check_encoder(plan: EncodingPlan) -> None:
     """Opens the encoder once, since only it knows which sizes and rates it takes."""
     context = cast(av.VideoCodecContext, av.CodecContext.create(plan.codec.encoder, "w"))
@@ -284,10 +274,8 @@ class Encoder:
     def __init__(self, plan: EncodingPlan, sink: Any, start: Fraction) -> None:
         """`start` is the time of the first frame, in seconds."""
         self._plan = plan
-        options = _UNBUFFERED.get(
-            pipe_container(plan), {"movflags": "empty_moov+delay_moov+frag_every_frame"}
-        )
-        self._container = av.open(sink, "w", pipe_container(plan), container_options=options)
+        options = _UNBUFFERED.get(plan.pipe_container, {"movflags": "empty_moov+delay_moov+frag_every_frame"})
+        self._container = av.open(sink, "w", plan.pipe_container, container_options=options)
         self._stream = cast(av.VideoStream, self._container.add_stream(plan.codec.encoder))
         _configure(self._stream.codec_context, plan)
         self._stream.time_base = plan.time_base
@@ -356,8 +344,8 @@ def _configure(context: av.VideoCodecContext, plan: EncodingPlan) -> None:
     context.thread_count, context.bit_rate = _THREADS, 0
     # Without B-frames packets leave in display order, so every container gets each one's exact duration.
     options = {"bf": "0", **plan.codec.options}
-    if plan.crf is not None:
-        options["crf"] = str(plan.crf)
+    if plan.codec.crf is not None:
+        options["crf"] = str(plan.codec.crf)
     if plan.chroma_siting:
         options["chroma_sample_location"] = plan.chroma_siting
     if display.field_order:

@@ -10,7 +10,7 @@ from av.container import InputContainer
 from av.stream import Disposition, Stream
 
 from trnnm_cli.media.source import Source
-from trnnm_cli.media.video.encoder import EncodingPlan, pipe_container
+from trnnm_cli.media.video.encoder import EncodingPlan
 from trnnm_cli.media.video.reader import VideoSource, file_url, is_cover
 
 _PCM = {"pcm_u8", "pcm_s16le", "pcm_s24le", "pcm_s32le", "pcm_f32le", "pcm_f64le", "pcm_alaw", "pcm_mulaw"}
@@ -154,13 +154,10 @@ def _codec_for(stream: Stream, name: str | None, format: str, *, same_container:
         return "copy" if format == "mkv" else None
     if name is None or stream.type not in ("audio", "subtitle", "video"):
         return None
+    if is_cover(stream):
+        return "copy" if name in ("mjpeg", "png") and format == "mp4" else None
     if stream.type == "video":
-        fits = (
-            name in ("mjpeg", "png") and format == "mp4"
-            if is_cover(stream)
-            else same_container or format == "mkv"
-        )
-        return "copy" if fits else None
+        return "copy" if same_container or format == "mkv" else None
     if isinstance(stream, AudioStream):
         expected, fallback = _AUDIO[format]
         if not stream.codec_context.sample_rate:  # The track was announced, but never sent.
@@ -198,8 +195,9 @@ def mux_command(
     If it `is_sent` to stdout, `path` gets only its first frame, which shows what the container keeps.
     """
     shift = _clock_shift(source, plan)
-    command = ["-v", "error", "-copyts", *_display_input(plan), *_offset(origin + shift)]
-    command += ["-analyzeduration", "1"] * is_sent + ["-f", pipe_container(plan), "-i", "pipe:0"]
+    hdr = {"mastering_display": plan.display.mastering_display, "content_light": plan.display.light_level}
+    command = ["-v", "error", "-copyts", *_options(hdr), *_offset(origin + shift)]
+    command += ["-analyzeduration", "1"] * is_sent + ["-f", plan.pipe_container, "-i", "pipe:0"]
     tracks = Tracks(["-map_metadata", "-1", "-c", "copy"])
     mp4_flags = "+faststart"
     if isinstance(source, VideoSource):
@@ -238,11 +236,6 @@ def _clock_shift(source: Source, plan: EncodingPlan) -> Fraction:
 
 def _offset(seconds: Fraction) -> list[str]:
     return ["-itsoffset", f"{float(seconds):.6f}"]
-
-
-def _display_input(plan: EncodingPlan) -> list[str]:
-    display = plan.display
-    return _options({"mastering_display": display.mastering_display, "content_light": display.light_level})
 
 
 def _display_output(plan: EncodingPlan, track: int) -> list[str]:

@@ -88,13 +88,10 @@ class PixelFormat:
     def views(self, picture: av.VideoFrame) -> list[Array]:
         """Returns each channel as a (height, width) view of the picture's memory."""
         dtype = np.dtype("<u2" if self.bits > 8 else "u1")
-        rows = [
-            # A file that is stored bottom-up has a negative line size.
-            np.frombuffer(cast(bytes, plane), dtype).reshape(plane.height, -1)[
-                :: 1 if plane.line_size > 0 else -1
-            ]
-            for plane in picture.planes
-        ]
+        rows = []
+        for plane in picture.planes:
+            lines = np.frombuffer(cast(bytes, plane), dtype).reshape(plane.height, -1)
+            rows.append(lines if plane.line_size > 0 else lines[::-1])  # A file may be stored bottom-up.
         if self.name in _PACKED:
             step, offsets = _PACKED[self.name]
             return [rows[0][:, offset : picture.width * step : step] for offset in offsets]

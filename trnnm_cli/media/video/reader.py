@@ -95,7 +95,7 @@ class VideoSource(Source):
         self._failure: InputError | None = None
         self._other_packets: deque[tuple[int, int, av.Packet[Any]]] | None = None
         self.read_header()
-        with self._open(pipe and pipe.rewound(), max_pixels=self._max_pixels) as container:
+        with self.container(pipe and pipe.rewound()) as container:
             stream = self._stream(container)
             rate = stream.guessed_rate or stream.average_rate or DEFAULT_RATE
             self.timeline = Timeline(stream.time_base or 1 / rate, rate)
@@ -155,7 +155,7 @@ class VideoSource(Source):
         lost: list[int] = []
         corrupt: list[int] = []
         clock, pipe = self.clock, self.pipe and self.pipe.stream(self._ending.add)
-        with self._open(pipe, max_pixels=self._max_pixels) as container:
+        with self.container(pipe) as container:
             pictures = self._with_lost_frames(self._decode(container, clock))
             for index, (picture, start, is_lost) in enumerate(pictures):
                 self._check_unchanged(picture, index)
@@ -243,9 +243,9 @@ class VideoSource(Source):
         options = ["-f", self.demuxer, *(self.clock.ffmpeg_options() if self.clock else ())]
         return [*options, "-i", file_url(self.path)]
 
-    def container(self) -> AbstractContextManager[InputContainer]:
-        """Opens the file. Of a pipe it holds only the start, which tells the tracks and tags."""
-        return self._open(None, max_pixels=self._max_pixels)
+    def container(self, pipe: Pipe | None = None) -> AbstractContextManager[InputContainer]:
+        """Opens `pipe`, or else the file. Of a pipe that holds only the start, with the tracks and tags."""
+        return self._open(pipe, max_pixels=self._max_pixels)
 
     @contextmanager
     def _open(self, pipe: Pipe | None, **options: object) -> Iterator[InputContainer]:

@@ -30,8 +30,7 @@ _SITING = re.compile(r"[( ](left|center|topleft|top|bottomleft|bottom)\)")
 
 
 def check_video_output(source: Source, format: str, encoding: Encoding) -> None:
-    first = source.first_frame if isinstance(source, VideoSource) else _first(source, source.frames())
-    check_encoder(make_plan(source, first, format, encoding))
+    check_encoder(make_plan(source, format, encoding))
 
 
 def write_video(
@@ -44,10 +43,10 @@ def write_video(
 ) -> Written:
     """Writes the video to `path`, or sends it to `stream` as it comes and uses `path` as scratch."""
     shared = _shared_container(source, is_sent=stream is not None) if format != "y4m" else None
-    frames = iter(frames)
-    first = _first(source, frames)
+    if not (first := next(frames := iter(frames), None)):  # Reading it also settles the plan's start.
+        raise InputError(f"{source.name} has no frames; give a picture or a clip")
     frames = chain([first], frames)
-    plan = replace(make_plan(source, first, format, encoding), shared_container=shared)
+    plan = replace(make_plan(source, format, encoding), shared_container=shared)
     if isinstance(source, VideoSource):
         plan = _with_siting_and_crop(plan, source)
     if format == "y4m":
@@ -110,12 +109,6 @@ def _mux(
     return tracks, encoder.timing_error
 
 
-def _first(source: Source, frames: Iterator[Frame]) -> Frame:
-    for frame in frames:
-        return frame
-    raise InputError(f"{source.name} has no frames; give a picture or a clip")
-
-
 def _timing_notes(plan: EncodingPlan, tracks: Tracks, error: Fraction) -> Iterator[str]:
     origin = plan.start
     if error > MILLISECOND:
@@ -129,7 +122,7 @@ def _lost_in_y4m(source: Source, plan: EncodingPlan) -> list[str]:
     kept = DisplayTags(
         colour_range=wanted.colour_range, pixel_aspect=wanted.pixel_aspect, field_order=wanted.field_order
     )
-    lost = list(lost_display(wanted, kept, is_yuv=plan.layout.colour == "yuv"))
+    lost = list(_lost_display(plan, kept))
     if isinstance(source, VideoSource):
         with source.container() as container:
             others = {"other tracks": list(container.streams)[1:], "chapters": container.chapters()}
@@ -146,9 +139,9 @@ def _losses(source: Source, plan: EncodingPlan, tracks: Tracks, path: Path) -> l
             "the video came out unreadable; check the free space, or try another format"
         ) from error
     assert output is not None
-    lost = list(lost_display(plan.display, output.display, is_yuv=plan.layout.colour == "yuv"))
+    lost = list(_lost_display(plan, output.display))
     if isinstance(source, VideoSource):
-        lost += lost_metadata(source, output, tracks.kept)
+        lost += _lost_metadata(source, output, tracks.kept)
     return lost
 
 
@@ -166,12 +159,10 @@ def _with_siting_and_crop(plan: EncodingPlan, source: VideoSource) -> EncodingPl
     return plan
 
 
-def lost_display(wanted: DisplayTags, found: DisplayTags, *, is_yuv: bool) -> Iterator[str]:
-    colour_tags = (
-        (wanted.primaries, found.primaries),
-        (wanted.transfer, found.transfer),
-        *([(wanted.colour_matrix, found.colour_matrix)] if is_yuv else []),
-    )
+def _lost_display(plan: EncodingPlan, found: DisplayTags) -> Iterator[str]:
+    wanted, is_yuv = plan.display, plan.layout.colour == "yuv"
+    colour_tags = [(wanted.primaries, found.primaries), (wanted.transfer, found.transfer)]
+    colour_tags += [(wanted.colour_matrix, found.colour_matrix)] if is_yuv else []
     lost_range = is_yuv and wanted.colour_range == ColorRange.JPEG != found.colour_range
     if lost_range or any(tag not in (UNSPECIFIED, kept) for tag, kept in colour_tags):
         yield "colour tags"
@@ -189,7 +180,7 @@ def lost_display(wanted: DisplayTags, found: DisplayTags, *, is_yuv: bool) -> It
     yield from (extra for extra in wanted.extras if extra not in found.extras)
 
 
-def lost_metadata(source: VideoSource, output: VideoSource, kept: list[int]) -> Iterator[str]:
+def _lost_metadata(source: VideoSource, output: VideoSource, kept: list[int]) -> Iterator[str]:
     with source.container() as before, output.container() as after:
         if len(after.chapters()) < len(before.chapters()):
             yield "chapters"
