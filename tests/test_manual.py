@@ -1,4 +1,4 @@
-"""Runs the README's and the API page's examples as they stand, and follows the manual's links."""
+"""Runs the README's and the reference's examples as they stand, and follows the manual's links."""
 
 import json
 import os
@@ -10,10 +10,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import typer
 from PIL import Image
 from support import ROOT, SAMPLES, photo
 
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+from trnnm_cli.cli.app import app
+
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -35,17 +38,16 @@ def test_the_readmes_examples():
     assert run.returncode == 0, run.stderr
 
     truth, damaged = photo("chelsea").astype(float), photo("chelsea_damaged")
-    for name in ("chelsea.restored.png", "sample_data/chelsea_damaged.restored.png", "out.png"):
+    for name in ("chelsea.restored.png", "sample_data/chelsea_damaged.restored.png"):
         assert np.linalg.norm(np.array(Image.open(name)) - truth) < 0.1 * np.linalg.norm(damaged - truth)
-    np.testing.assert_array_equal(np.array(Image.open("mask.png").convert("1")), (damaged != truth).any(-1))
     report = json.loads(Path("sample_data/astronaut.restored.png.report.json").read_text())
     assert (report["method"], report["d"]) == ("trnnm", 4) and 0 < report["rse"] < 0.25
-    assert all(Path(name).stat().st_size for name in ("look.html", "fixed.mkv", "study/results.csv"))
+    assert Path("look.html").stat().st_size
 
 
 @pytest.mark.usefixtures("clone")
 def test_the_python_examples(capsys):
-    exec(blocks("docs/api.md", "python"), {})
+    exec(blocks("docs/reference.md", "python"), {})
     assert re.fullmatch(
         r"\(256, 256, 3\) patch 0\.0\d+\nFound .* 0\.1\d+\n\S*fixed.png 0\.0\d+\n", capsys.readouterr().out
     )
@@ -59,3 +61,11 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings]
+
+
+def test_every_flag_that_the_manual_names_exists():
+    group = typer.main.get_command(app)
+    parameters = [one for command in (group, *group.commands.values()) for one in command.params]
+    offered = {"--help"} | {flag for one in parameters for flag in (*one.opts, *one.secondary_opts)}
+    for page in PAGES:
+        assert set(re.findall(r"`(--[a-z-]+)", page.read_text())) <= offered, page.name

@@ -61,7 +61,7 @@ def test_the_papers_experiment():
         assert words in run.stderr
     assert run.stdout == b""
     assert "\x1b" not in run.stderr
-    manual = (ROOT / "docs" / "usage.md").read_text()
+    manual = (ROOT / "docs" / "reference.md").read_text()
     assert [key for key in report if f"`{key}`" not in manual] == []
 
 

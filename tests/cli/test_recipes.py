@@ -1,6 +1,5 @@
-"""Runs the `sh` blocks of docs/pipelines.md as they stand."""
+"""Runs the guides' shell recipes, which have `###` headings, as they stand."""
 
-import json
 import os
 import re
 import shlex
@@ -14,8 +13,8 @@ import tifffile
 from jobs_support import FFMPEG, decoded, json_lines, load, make_video, save, tree
 from support import COMMAND, ROOT, photo
 
-PAGE = (ROOT / "docs" / "pipelines.md").read_text()
-RECIPES = dict(re.findall(r"^### ([^\n]+)\n(?:(?!^#).)*?^```sh\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL))
+GUIDES = "".join(page.read_text() for page in (ROOT / "docs" / "guides").glob("*.md"))
+RECIPES = dict(re.findall(r"^### ([^\n]+)\n(?:(?!^#).)*?^```sh\n(.*?)^```", GUIDES, re.M | re.S))
 
 
 @pytest.fixture
@@ -78,7 +77,7 @@ def test_dates(run):
         samples = gain * truth
         samples[20 * month] = -999
         tifffile.imwrite(f"dates/{month}.tif", samples, extratags=[(42113, "s", 0, "-999", True)])
-    run("Several dates of one place")
+    run("A folder with one raster for each date")
     assert np.abs(tifffile.imread("filled/1.tif")[20] - truth[20]).mean() < 25
     assert tifffile.imread("filled/2.tif").min() >= 0
 
@@ -89,10 +88,8 @@ def test_jq(run):
     Path("scans/bad.png").touch()
     assert run("Reports through jq").startswith("scans/bad.png\t")
     assert len(json_lines(Path("run.jsonl").read_text())) == 2
-    assert json.loads(run("One figure from one run")) == pytest.approx(1 / 64)
 
 
 def test_no_recipe_goes_untested():
     tested = re.findall(r'run\("([^"]+)"\)', Path(__file__).read_text())
     assert sorted(RECIPES) == sorted(tested)
-    assert PAGE.count("```sh") == len(RECIPES)

@@ -35,7 +35,7 @@ def test_the_help_fits_a_narrow_terminal_and_its_options_are_in_the_manual(comma
     assert len({"".join(page.split()) for page in pages.values()}) == 1
     flags = set(re.findall(r"--[a-z-]+", pages[36]))
     assert "--stripe-width" in flags
-    assert flags <= set(re.findall(r"--[a-z-]+", (ROOT / "docs" / "usage.md").read_text()))
+    assert flags <= set(re.findall(r"--[a-z-]+", (ROOT / "docs" / "reference.md").read_text()))
 
 
 @pytest.mark.parametrize(
