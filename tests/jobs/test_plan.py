@@ -138,9 +138,7 @@ def test_no_input_is_its_own_mask(input, mask):
 
 
 @pytest.mark.parametrize("name", ["a.fits.gz", "a.FITS.fz", "a.fz"])
-def test_a_compressed_fits_file_loses_all_its_extensions(name):
-    make(f"in/{name}", "masks/a.png")
-    (job,) = planned("in", mask="masks", output="out/").jobs
-    assert job.output.settled(".fits")[0] == Path("out/a.fits")
-    assert job.options.side_inputs == [Path("masks/a.png")]
-    assert planned(f"in/{name}").jobs[0].output.path == Path("in/a.restored")
+def test_a_compressed_fits_file_is_found_and_keeps_its_released_output_name(name):
+    make(f"in/{name}")
+    (job,) = planned("in").jobs
+    assert job.output.path == Path(f"in/{name.rpartition('.')[0]}.restored")

@@ -134,7 +134,7 @@ def test_floats_do_not_overshoot_zero_or_one(method):
 def test_a_fill_obeys_the_whole_inputs_range(frames):
     y, x = np.mgrid[:40, :120]
     samples = np.tile(1.3 * np.exp(-((y - 20) ** 2 + (x - 20) ** 2) / 60)[..., None], (frames, 1, 1, 1))
-    samples[-1, :, 100:] = 50
+    samples[-1, :, 100:] = np.linspace(0, 50, 800).reshape(40, 20, 1)  # One value would pass for a flag.
     missing = (abs(y - 20) < 5) & (abs(x - 20) < 5)
     plain, tenfold = (inpaint(samples * scale, missing, method="smooth").data[0] / scale for scale in (1, 10))
     assert plain[20, 20] > 1.05

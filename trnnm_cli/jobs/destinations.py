@@ -93,10 +93,8 @@ def is_compressed_fits(path: Path) -> bool:
 
 
 def stem_of(path: Path) -> str:
-    """Returns a file's name without its extension, such as .png or .fits.gz, or a folder's whole name."""
-    if is_folder(path):
-        return _plain_folder(path).name
-    return Path(path.stem).stem if is_compressed_fits(path) else path.stem
+    """Returns a file's name without its last extension, or a folder's whole name."""
+    return _plain_folder(path).name if is_folder(path) else path.stem
 
 
 def beside(path: Path, label: str) -> Path:
