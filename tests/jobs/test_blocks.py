@@ -34,6 +34,7 @@ def both_ways(tmp_path, monkeypatch):
     monkeypatch.setattr("trnnm_cli.media.raster._MAPPED_BYTES", 100_000)
 
     def restore(name, **options):
+        options = {"estimate": False} | options
         ending = name.partition(".")[2]
         whole = inpaint_file(name, f"whole.{ending}", method="smooth", **options).report
         with monkeypatch.context() as patch:
@@ -75,12 +76,13 @@ def read_geotiff(name, **level):
 )
 def test_a_geotiff(both_ways, layout):
     write_geotiff("a.tif", **layout)
-    whole, parts = both_ways("a.tif")
+    whole, parts = both_ways("a.tif", estimate="mask" in layout)
     result = read_geotiff("parts.tif")
     assert_alike(result, read_geotiff("whole.tif"))
     assert not result[BORDER & (ROWS < 9)].any() and result[STRIPES & (ROWS + COLUMNS > 400)].all()
     assert parts["found"].split(";")[0] == whole["found"].split(";")[0]
-    assert 0.5 < parts["estimated_rse"] / whole["estimated_rse"] < 2
+    if "mask" in layout:
+        assert 0.5 < parts["estimated_rse"] / whole["estimated_rse"] < 2
     for level in range(len(layout.get("overviews", ()))):
         new, expected = (read_geotiff(name, overview_level=level) for name in ("parts.tif", "whole.tif"))
         assert np.abs(new - expected.astype(float)).mean() < 0.02
@@ -142,7 +144,7 @@ def test_looking_and_scoring_change_nothing(both_ways, monkeypatch, preview):
     whole, parts = both_ways("a.npy", mask="value:0", reference="truth.npy", preview=preview)
     assert parts["rse"] == pytest.approx(whole["rse"], rel=0.1)
     monkeypatch.setattr(blocks, "LARGE_PIXELS", 0)
-    inpaint_file("a.npy", "plain.png", mask="value:0", method="smooth")
+    inpaint_file("a.npy", "plain.png", mask="value:0", method="smooth", estimate=False)
     assert_array_equal(Image.open("plain.png"), np.load("parts.npy"))
 
 
@@ -151,7 +153,9 @@ def test_the_preview_of_blocks_is_the_whole_pictures(tmp_path, monkeypatch):
     monkeypatch.setattr(blocks, "WINDOW_BYTES", 100_000)
     for name, limit in ("whole.png", blocks.LARGE_PIXELS), ("parts.png", 0):
         monkeypatch.setattr(blocks, "LARGE_PIXELS", limit)
-        inpaint_file(tmp_path / "a.npy", mask="stripes", method="smooth", preview=tmp_path / name)
+        inpaint_file(
+            tmp_path / "a.npy", mask="stripes", method="smooth", estimate=False, preview=tmp_path / name
+        )
     whole, parts = (np.asarray(Image.open(tmp_path / name), float) for name in ("whole.png", "parts.png"))
     assert np.abs(whole - parts).mean() < 0.2
 

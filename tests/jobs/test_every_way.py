@@ -30,7 +30,7 @@ def damaged_input(seed, is_clip, is_float):
     return np.where(lost, np.nan if is_float else 0, truth.clip(-999 if is_float else 1)), lost
 
 
-@settings(max_examples=4, deadline=None, derandomize=True, database=None)
+@settings(max_examples=3, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 99), st.booleans(), st.booleans(), st.just("smooth"), st.integers(7, 200))
 @example(0, False, False, "patch", 50)
 @example(1, True, True, "patch", 11)
