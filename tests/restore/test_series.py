@@ -71,6 +71,13 @@ def test_land_stays_empty_in_a_series_without_clouds():
     assert "no date observes" in result.warnings[0]
 
 
+def test_a_single_observed_date_is_held_with_a_warning():
+    values = sea([0, 1, 2])
+    values[1:] = np.nan
+    result = inpaint(series(values, [0, 1, 2]), **QUICK)
+    assert rms(result.data.values[2] - values[0]) < 0.1 and "extrapolated" in result.warnings[0]
+
+
 def test_max_gap_leaves_wide_clouds():
     values = sea([0, 1, 2])
     values[1, 5:35, 5:35] = values[2, 5:10, 5:60] = np.nan

@@ -46,7 +46,7 @@ def are_dates(volume: Volume, *, has_times: bool = False) -> bool:
     """
     unknown = volume.unknown()
     # Frames with equal gaps cannot help each other.
-    if (unknown == unknown[0]).all() or np.count_nonzero(~unknown.all((1, 2, 3))) < 2:
+    if (unknown == unknown[0]).all():
         return False
     rows, columns = (
         np.arange(_SHIFT, size - _SHIFT, max(size // _SAMPLED, 1)) for size in volume.samples.shape[1:3]

@@ -86,6 +86,10 @@ class Restorer:
         self._textures = textures_by_default if options.texture is None else options.texture
         if options.classes and options.texture:
             self.warnings["a class map gets no texture; if this is a picture, pass --no-classes"] = None
+        if options.classes and options.uncertainty:
+            self.warnings["labels have no units, so their uncertainty only tells where borders are near"] = (
+                None
+            )
         self._textures &= not options.classes
         self._frames_done = 0
         self._stopped = False

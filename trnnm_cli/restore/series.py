@@ -21,7 +21,7 @@ from trnnm_cli.restore.windows import Volume
 from trnnm_cli.solvers.compiled import single_threaded_blas
 from trnnm_cli.solvers.series import TimePrior, first_fill, predicted, with_smooth_residual
 
-WINDOW_SAMPLES, MOST_DATES = 30_000_000, 800
+WINDOW_SAMPLES, MOST_DATES = 24_000_000, 800
 """A longer series is filled in overlapping windows of this size."""
 _TILING = Tiling(side=192, overlap=32)
 _ROUNDS = 3

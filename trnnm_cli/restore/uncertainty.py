@@ -36,7 +36,8 @@ def relative_errors(filled: Array, missing: Mask, excluded: Mask) -> Array:
     near = np.s_[:, rows[:, None], columns]
     samples, gaps, left = (np.ascontiguousarray(each[near]) for each in (filled, missing, excluded))
     scale = Scale.of(samples, left)
-    errors[near] = scale.unit * gaps * _modelled(scale.apply(samples, left), gaps | left, left)
+    with np.errstate(over="ignore"):  # Doubles may be too large for float32.
+        errors[near] = scale.unit * gaps * _modelled(scale.apply(samples, left), gaps | left, left)
     return errors
 
 
