@@ -11,7 +11,7 @@ from trnnm_cli.restore.windows import Volume, windows
 _SAMPLED = 128  # rows, and columns, that are sampled
 _SHIFT = 4  # pixels; a shift this large is motion rather than a slight error of registration
 _BROAD = 21  # sampled lines over which a change in brightness is averaged
-_LIGHTING_RATIO = 0.4  # the least ratio of broad to fine change between dates; video stays well below it
+_LIGHTING_RATIO = 0.9  # the least ratio of broad to fine change between dates; video of waves reaches 0.6
 _MOVED = 0.9  # A shift that leaves less than this share of the change shows motion.
 _FEWEST = 100  # pixels that two frames must share
 
@@ -66,8 +66,7 @@ def are_dates(volume: Volume, *, has_times: bool = False) -> bool:
             gain = here[shared].std() / (there[0][shared].std() or 1)
             unshifted, *shifted = (_broad_and_fine(here - gain * each, shared)[1] for each in there)
             broad, fine = _broad_and_fine(here - there[0], shared)
-            is_relit = unshifted <= min(shifted) and broad > _LIGHTING_RATIO * fine
-            votes.append(_MOVED * unshifted <= min(shifted) if has_times else is_relit)
+            votes.append(_MOVED * unshifted <= min(shifted) and (has_times or broad > _LIGHTING_RATIO * fine))
     return 2 * sum(votes) > len(votes) if votes else has_times
 
 
