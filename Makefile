@@ -10,17 +10,16 @@ demo: install
 install: $(VENV)/installed
 
 # The tests start the command hundreds of times, which is slow where Python may not store bytecode itself.
-# Many tests wait for a subprocess, so three workers keep two cores busy.
 test: $(VENV)/installed-dev
 	$(VENV)/bin/python -m compileall -q trnnm_cli
-	$(VENV)/bin/pytest -q -n 3 --dist worksteal
+	$(VENV)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # The tests against the lowest version of each dependency that pyproject.toml allows.
 test-lowest:
 	$(MAKE) $(VENV)-lowest/bin/pip VENV=$(VENV)-lowest
 	grep -oE '[a-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(VENV)-lowest/constraints.txt
 	$(VENV)-lowest/bin/pip install -q -c $(VENV)-lowest/constraints.txt -e '.[dev]'
-	$(VENV)-lowest/bin/pytest -q -n 3 --dist worksteal
+	$(VENV)-lowest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 check: $(VENV)/installed-dev
 	$(VENV)/bin/ruff check .
