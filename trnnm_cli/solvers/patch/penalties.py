@@ -123,15 +123,12 @@ def _weigh_members(
             gather_centred(x, width, group, blocks[b], patches)
             for i in range(group_size):
                 put(windowed, i * parts + b, take(patches, i) * take(window, b))
-        for i in range(0, group_size, 2):  # two rows at a time halve the loads
-            for j in range(i + 2):
-                upper, lower = full(0), full(0)
+        for i in range(group_size):
+            for j in range(i + 1):
+                products = full(0)
                 for b in range(parts):
-                    other = take(windowed, j * parts + b)
-                    upper += take(windowed, i * parts + b) * other
-                    lower += take(windowed, (i + 1) * parts + b) * other
-                matrix[i * LANES + j] = matrix[j * LANES + i] = total(upper)
-                matrix[(i + 1) * LANES + j] = matrix[j * LANES + i + 1] = total(lower)
+                    products += take(windowed, i * parts + b) * take(windowed, j * parts + b)
+                matrix[i * LANES + j] = matrix[j * LANES + i] = total(products)
         # In a steady shot σ must be below the change between frames, or it would blur their detail.
         unevenness = roughness(x, width, group)
         for j in range(group_size):
@@ -158,14 +155,11 @@ def _apply_members(x: Array, width: int, groups: Array, weights: Array, patches:
     for g in range(len(groups)):
         for i in range(group_size):
             put(patches, i, gather(x, groups[g, i], width))
-        for i in range(0, group_size, 2):
-            upper, lower = full(0), full(0)
+        for i in range(group_size):  # Two sums at once would not fit AVX2's registers.
+            mixed = full(0)
             for j in range(group_size):
-                patch = take(patches, j)
-                upper += full(weights[g, i, j]) * patch
-                lower += full(weights[g, i + 1, j]) * patch
-            scatter(out, groups[g, i], width, upper)
-            scatter(out, groups[g, i + 1], width, lower)
+                mixed += full(weights[g, i, j]) * take(patches, j)
+            scatter(out, groups[g, i], width, mixed)
 
 
 def pixel_penalty(samples: Array, missing: Mask, groups: Array, noise: Noise) -> Penalty:
@@ -211,11 +205,8 @@ def _apply_pixels(x: Array, width: int, groups: Array, weights: Array, patches: 
     for g in range(len(groups)):
         group, matrix = groups[g], weights[g]
         gather_centred(x, width, group, 0, patches)
-        for i in range(0, len(group), 2):  # two members at a time halve the loads
-            first, second = full(0), full(0)
+        for i in range(len(group)):
+            mixed = full(0)
             for pixel in range(LANES):
-                row = take(matrix, pixel)
-                first += full(patches[i * LANES + pixel]) * row
-                second += full(patches[(i + 1) * LANES + pixel]) * row
-            scatter(out, group[i], width, first)
-            scatter(out, group[i + 1], width, second)
+                mixed += full(patches[i * LANES + pixel]) * take(matrix, pixel)
+            scatter(out, group[i], width, mixed)
