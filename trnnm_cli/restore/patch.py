@@ -22,7 +22,6 @@ _INTERLACED_SHARE = 0.35  # of the smooth fill in the result, where no two known
 _WIDE = 13  # pixels on a side of a wide gap
 _SLACK_ITERATIONS = 90  # without tension, a wide gap settles slowly
 _NEAR = 5  # pixels on a side of a gap's neighbourhood
-_LINE_SHARE = 0.1  # of a tile, which is cropped to its gaps and their margin
 _SMALLEST_PATTERN = 64  # pixels on a side
 _CLEAR_WIN = 0.7  # times the smooth fill's squared error; on ordinary photos, low rank comes nowhere near it
 _TRIAL_SIDE = 256  # pixels; it bounds the cost of the trials on a large tile
@@ -55,9 +54,6 @@ CLIP_BALANCED = replace(
     colour_rounds=2,
     frame_stride=2,
 )
-# A line or two that every frame lacks settles in fewer rounds, since its patches are nearly whole.
-LINE_FAST = replace(CLIP_FAST, group_size=20, rounds=2, noise=(0.4, 0.1), cg_iterations=7, start_iterations=6)
-LINE_BALANCED = replace(LINE_FAST, group_size=22, radius=4, rounds=6, noise=(0.8, 0.07), light_rounds=3)
 # These are the candidates of `best`. The first of each list is used alone if no hold-out is possible.
 FOR_STILLS = ("patch", "patch-ring", "patch-fine", "patch-broad", "gradients", "smooth-slack", "smooth-taut")
 FOR_CLIPS = ("patch-5-frames", "patch-3-frames", "patch-9-frames", "smooth")
@@ -118,16 +114,12 @@ def _fill(
     elif effort == "balanced" and _is_grid_pattern(samples, unknown):
         names = ("patch", "gradients")
     else:
-        schedule = _schedule(unknown, effort)
-        start = smooth_fill(samples, unknown, iterations=schedule.start_iterations)
-        return refine(start, unknown, schedule, progress), {}
+        return refine(smooth_fill(samples, unknown), unknown, _schedule(unknown, effort), progress), {}
     return _blend(samples, unknown, names, progress)
 
 
 def _schedule(unknown: Mask, effort: Effort | None) -> Schedule:
     if len(unknown) > 1:
-        if unknown[0].mean() < _LINE_SHARE and (unknown == unknown[0]).all() and _is_thin(unknown):
-            return LINE_FAST if effort == "fast" else LINE_BALANCED
         return CLIP_FAST if effort == "fast" else CLIP_BALANCED
     if effort == "fast":
         return FAST

@@ -11,12 +11,12 @@ from trnnm_cli.solvers.compiled import kernel
 from trnnm_cli.solvers.conjugate_gradients import conjugate_gradients, scaling
 
 TENSION = 0.1  # τ, which keeps wide holes from overshooting
-CG_ITERATIONS = 20
+_CG_ITERATIONS = 20
 _CORRELATIONS = (0.2, 0.85)  # beyond these the couplings would slow the descent and add little
 
 
 def smooth_fill(
-    samples: Array, missing: Mask, tension: float = TENSION, iterations: int = CG_ITERATIONS
+    samples: Array, missing: Mask, tension: float = TENSION, iterations: int = _CG_ITERATIONS
 ) -> Array:
     """Returns a float32 copy of (frames, height, width, channels) samples with the missing ones filled."""
     missing = np.broadcast_to(missing, samples.shape)
@@ -27,7 +27,7 @@ def smooth_fill(
 
 
 def fill_channel(
-    samples: Array, missing: Mask, tension: float = TENSION, iterations: int = CG_ITERATIONS
+    samples: Array, missing: Mask, tension: float = TENSION, iterations: int = _CG_ITERATIONS
 ) -> Array:
     """Does what `smooth_fill` does, for one channel of (frames, height, width)."""
     filled = np.where(missing, 0, samples).astype(np.float32, order="C")

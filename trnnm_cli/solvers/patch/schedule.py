@@ -8,7 +8,6 @@ import numpy as np
 
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.patch.matching import find_groups, references
-from trnnm_cli.solvers.smooth import CG_ITERATIONS
 
 
 @dataclass(frozen=True)
@@ -37,8 +36,6 @@ class Schedule:
     """Each grid position gets a reference patch in one of this many frames."""
     light_rounds: int = 0
     """The number of early rounds with fewer patches and steps, which suffice while σ is large."""
-    start_iterations: int = CG_ITERATIONS
-    """The steps at each scale of the smooth fill from which the rounds start."""
 
     def each_round(self) -> Iterator[tuple["Schedule", float]]:
         """Yields each round's settings, and its σ as a share of a group's roughness."""
