@@ -73,6 +73,12 @@ def any_channel(mask: Mask) -> Mask:
     return over_channels(np.logical_or, mask)
 
 
+def merged(mask: Mask) -> Mask:
+    """Returns a mask with one channel if all of its channels agree, which makes later steps far quicker."""
+    pixels = any_channel(mask)
+    return pixels if np.count_nonzero(mask) == mask.shape[-1] * np.count_nonzero(pixels) else mask
+
+
 def subsampled(mask: Mask, full: tuple[int, ...], small: tuple[int, ...], grid: ChromaGrid) -> Mask:
     """Shrinks a mask from shape `full` to a chroma plane's `small`, marking samples with a marked pixel."""
     for axis in (0, 1):

@@ -40,20 +40,26 @@ def restore_file(job: Job, progress: Progress) -> Report:
         report_draft = _report_draft(output, guard) if job.report_beside else None
 
         # The solvers take a while to load, which an early error or a skip need not wait for.
-        from trnnm_cli.jobs.error_output import ErrorOutput
         from trnnm_cli.jobs.file_run import FileRun, restored_samples
-        from trnnm_cli.jobs.page.job_page import preview_for
         from trnnm_cli.jobs.scoring import Scorer
         from trnnm_cli.jobs.warm_up import start_helpers
         from trnnm_cli.pipeline.sinks import Coverage, feeding
         from trnnm_cli.solvers.compiled import before_compiling
 
-        errors = ErrorOutput(job.uncertainty, source, guard, stack) if job.uncertainty else None
+        errors = preview = None
+        if job.uncertainty:
+            from trnnm_cli.jobs.error_output import ErrorOutput
+
+            errors = ErrorOutput(job.uncertainty, source, guard, stack)
         options = replace(options, method=replace(options.method, uncertainty=errors is not None))
         if options.mask.kind == "auto" and options.method.threads is None:
             stack.enter_context(before_compiling(partial(start_helpers, stack.enter_context(ExitStack()))))
         run = FileRun(source, options, progress, stack, output)
-        coverage, scorer, preview = Coverage(source.sample_format), Scorer(run), preview_for(job, run, stack)
+        if job.page or job.preview:
+            from trnnm_cli.jobs.page.job_page import preview_for
+
+            preview = preview_for(job, run, stack)
+        coverage, scorer = Coverage(source.sample_format), Scorer(run)
         chunks = feeding(run.restored(format), coverage, scorer, preview, errors)
         written = run.write(chunks, partial(restored_samples, source))
         if errors:

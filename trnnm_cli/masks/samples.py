@@ -3,7 +3,7 @@
 import numpy as np
 
 from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, SampleFormat, is_nodata
-from trnnm_cli.core.morphology import upsampled
+from trnnm_cli.core.morphology import merged, upsampled
 from trnnm_cli.errors import InputError
 from trnnm_cli.masks.finding import Finding, counted
 
@@ -14,7 +14,7 @@ def colours(plane: Array, sample_format: SampleFormat) -> Array:
 
 
 def no_data(plane: Array, sample_format: SampleFormat) -> Mask | None:
-    """The samples that are masked, hold the nodata value or are not finite, or None if there are none."""
+    """Marks the samples that are masked, hold the nodata value or are not finite. Returns None if none is."""
     empty = np.ma.getmaskarray(plane) if np.ma.is_masked(plane) else None
     plane = np.asarray(plane)
     if plane.dtype.kind == "f":
@@ -24,7 +24,7 @@ def no_data(plane: Array, sample_format: SampleFormat) -> Mask | None:
         if sample_format.alpha:
             tagged[..., -1] = False
         empty = tagged if empty is None else empty | tagged
-    return empty if empty is not None and empty.any() else None
+    return merged(empty) if empty is not None and empty.any() else None
 
 
 def declared_gaps(plane: Array, sample_format: SampleFormat) -> Finding | None:

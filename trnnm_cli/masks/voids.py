@@ -9,7 +9,7 @@ import numpy as np
 
 from trnnm_cli.core.blocks import Area, Block
 from trnnm_cli.core.frames import Mask
-from trnnm_cli.core.morphology import any_channel, covered_by_squares, dilated, sliding, surrounds
+from trnnm_cli.core.morphology import any_channel, covered_by_squares, dilated, merged, sliding, surrounds
 
 WIDEST_GAP = 64
 """Pixels. The widest dead line that is looked for, and the default of --max-gap where it has one."""
@@ -141,10 +141,7 @@ class Perimeter:
 
 
 def _by_channel(holes: Mask, select: Callable[[Mask], Mask]) -> Mask:
-    planes = [np.ascontiguousarray(holes[..., channel]) for channel in range(holes.shape[2])]
-    if all(np.array_equal(plane, planes[0]) for plane in planes[1:]):
-        return select(planes[0])[..., None]
-    return np.stack([select(plane) for plane in planes], axis=2)
+    return np.stack([select(np.ascontiguousarray(plane)) for plane in np.moveaxis(merged(holes), 2, 0)], 2)
 
 
 def _parts_holding(seeds: Mask, mask: Mask) -> Mask:

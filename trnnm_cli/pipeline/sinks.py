@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from trnnm_cli.core.frames import Mask, SampleFormat, count_marked, distinct, share_of
-from trnnm_cli.core.morphology import any_channel, subsampled, upsampled
+from trnnm_cli.core.morphology import any_channel, merged, subsampled, upsampled
 from trnnm_cli.masks.samples import no_data
 from trnnm_cli.pipeline.chunks import Chunk
 
@@ -104,4 +104,4 @@ def exported_mask(chunk: Chunk, sample_format: SampleFormat) -> Mask:
     if chunk.gaps.transparent is not None:
         mask = np.broadcast_to(mask, chunk.frame[0].shape).copy()
         mask[..., -1:] |= chunk.gaps.transparent
-    return mask[..., :1] if np.all(mask == mask[..., :1]) else mask
+    return merged(mask)

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, PackedMask, SampleFormat
+from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, PackedMask, SampleFormat, distinct
 from trnnm_cli.core.iterators import drained
 from trnnm_cli.core.morphology import any_channel
 from trnnm_cli.masks.damage_log import FrameDamage
@@ -265,17 +265,19 @@ class _Measures:
     def add(self, marked: Marked, index: int) -> None:
         task, core = self._task, self.block.inner() if self.block else np.s_[:, :]
         plane, missing = np.asarray(marked.frame[0])[core], marked.gaps.missing[0][core]
-        unknown = missing | marked.gaps.excluded[0][core]
+        unknown = missing | excluded if distinct(excluded := marked.gaps.excluded[0][core]).any() else missing
         if plane.itemsize > 1 and not task.is_stream and missing.any():
             unknown = unknown | wild_samples(plane, unknown)
         if plane.dtype.kind in "if":
             self.least = min(self.least, float(plane.min(where=~unknown, initial=0)))
             self.most = max(self.most, float(plane.max(where=~unknown, initial=0)))
         if self.block and task.frame_count == 1:  # In a clip, other frames may show what a gap hides.
-            self.cell_means = cell_means(plane, unknown, CELL)
-            self.has_wide_gaps = bool(
-                (np.isnan(self.cell_means) & pooled(missing, np.logical_or, bool, CELL)).any()
-            )
+            step = (
+                1 if distinct(unknown).any() else 4
+            )  # Where all is known, a few samples give a cell's mean.
+            self.cell_means = cell_means(plane[::step, ::step], unknown[::step, ::step], CELL // step)
+            if (is_empty := np.isnan(self.cell_means)).any():
+                self.has_wide_gaps = bool((is_empty & pooled(missing, np.logical_or, bool, CELL)).any())
         count = LOOK_AHEAD if task.is_stream else task.frame_count or 1
         if self.block and index % -(-count // 4) == 0 and (destriper := destriper_for(task)):
             self.strips.append(destriper.strips(marked.frame, marked.gaps, self.block))

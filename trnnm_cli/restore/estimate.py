@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import norm
 
 from trnnm_cli.core.blocks import spans
 from trnnm_cli.core.frames import Array, Mask, SampleFormat, count_marked, distinct
@@ -55,7 +54,7 @@ class Estimate:
         self._measured_activity = self._measured_error = 0.0
 
     def start(self) -> None:
-        """Begins a shot or a block. Its standard errors do not depend on those that came before."""
+        """Forgets the hold-outs so far, so that the next standard errors do not depend on them."""
         self._windows_due, self._has_tested = 0.0, False
         self._ratios: list[tuple[Array, Mask]] = [(np.zeros(0), np.zeros(0, bool))]
 
@@ -70,10 +69,8 @@ class Estimate:
                 if distinct(left := excluded[rows][::stride, ::stride]).any():
                     np.copyto(seen, 0, where=left)
                 self._unit = self._unit or max(float(seen.max()), -float(seen.min()))
-                share = samples[rows].size / seen.size
-                self._squared_norm += (
-                    norm(seen.ravel(), check_finite=False) / (self._unit or 1)
-                ) ** 2 * share
+                seen /= self._unit or 1
+                self._squared_norm += float(np.vdot(seen, seen)) * samples[rows].size / seen.size
 
     def add(
         self,

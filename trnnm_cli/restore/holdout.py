@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from trnnm_cli.core.frames import Array, Mask
+from trnnm_cli.core.morphology import dilated, sliding
 
 SHARE = 0.2  # of the damaged channels' known samples, at most: more would make the gaps much harder
 _SHIFTS = 8
@@ -18,7 +19,9 @@ def hide(missing: Mask, unknown: Mask) -> Mask | None:
     random = np.random.default_rng(0)
     known = ~unknown
     static = (missing == missing[0]).all()
-    apart = ~ndimage.maximum_filter(unknown, (1 if static else 3, 3, 3, 1), mode="constant", cval=True)
+    apart = known
+    for axis in (1, 2) if static else (0, 1, 2):
+        apart = sliding(np.logical_and, np.pad(apart, [(int(own == axis),) * 2 for own in range(4)]), 3, axis)
     shifts = random.integers(0, missing.shape[:3], (_SHIFTS, 3))
     shifts[:, 0] = np.arange(_SHIFTS) - _SHIFTS // 2
     shifts[:, 1:] += np.arange(_SHIFTS)[:, None] % 2 - shifts[:, 1:] % 2  # both parities, for interlacing
@@ -44,7 +47,7 @@ def hide_plenty(missing: Mask, unknown: Mask) -> Mask | None:
     for _ in range(_SHIFTS - 1):
         if hidden is None or hidden.mean() > SHARE / 3:
             break
-        more = hide(missing, unknown | ndimage.maximum_filter(hidden, 5, axes=(1, 2)))
+        more = hide(missing, unknown | dilated(hidden, 2, (1, 2)))
         hidden = hidden if more is None else hidden | more
     return hidden
 

@@ -106,7 +106,8 @@ class Restorer:
         For the window of a `block`, `coarse` is the whole picture's fill of very wide gaps. Only frames that
         have a `timeline` can be taken for the dates of a series.
         """
-        self._estimate.start()
+        if self.options.uncertainty:  # Dask fills the parts in any order, and must get the same errors.
+            self._estimate.start()
         self._stopped, self._pool = False, ThreadPoolExecutor(self.options.threads)
         try:
             for _, clip in itertools.groupby(shot, lambda item: [(p.shape, p.dtype) for p in item[0]]):

@@ -22,6 +22,12 @@ class Scale:
     @classmethod
     def of(cls, samples: Array, unknown: Mask) -> "Scale":
         known = np.broadcast_to(~unknown, samples.shape)
+        if unknown.shape[-1] == 1 and (pixels := known[..., 0]).any():
+            # With a known pixel in place of the others, whole rows can be reduced, which is far quicker.
+            samples = samples.copy()
+            samples[~pixels] = samples[np.unravel_index(pixels.argmax(), pixels.shape)]
+            rows = samples.reshape(-1, *samples.shape[-2:])
+            return cls(rows.min(0).min(0).astype(float), rows.max(0).max(0).astype(float))
         channels = (samples[..., c][known[..., c]] for c in range(samples.shape[-1]))
         extremes = [(values.min(), values.max()) if values.size else (0, 0) for values in channels]
         return cls(*np.array(extremes, np.float64).T)

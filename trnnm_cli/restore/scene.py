@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from trnnm_cli.core.frames import Array, Frame, Gaps, Mask, MaskedFrame, SampleFormat
-from trnnm_cli.core.morphology import any_channel, over_channels, subsampled
+from trnnm_cli.core.morphology import any_channel, merged, over_channels, subsampled
+from trnnm_cli.restore.scaling import Scale
 
 _FLAG_VALUES = 4  # A detector or a program has no more codes than this at one end of the range.
 _FLAG_LEAP, _OUTLIER_LEAP = 3, 100  # in ranges of the scene; a sharp star rises by more than the first
@@ -23,7 +24,7 @@ def scene_only(
     plane, example = frame[0], None
     if plane.itemsize > 1 and sample_format.colour != "yuv" and not sample_format.alpha:
         gaps = _excluding(gaps, wild := wild_samples(plane, gaps.missing[0] | gaps.excluded[0]))
-        example = next(iter(plane[np.broadcast_to(wild, plane.shape)]), None)
+        example = plane[np.broadcast_to(wild, plane.shape)][0] if wild.any() else None
     if sample_format.alpha and not sample_format.premultiplied and not plane[..., -1].all():
         gaps = _excluding(gaps, _hidden_colour(plane, gaps.missing[0] | gaps.excluded[0]))
     if may_have_bars and plane.dtype.kind == "u" and sample_format.colour in ("grey", "rgb", "yuv"):
@@ -38,14 +39,14 @@ def _excluding(gaps: Gaps, mask: Mask) -> Gaps:
 def wild_samples(plane: Array, unknown: Mask) -> Mask:
     """Marks flags and undeclared fill values: the values that a wide leap parts from all of the scene's."""
     wild, known = np.zeros(plane.shape, bool), np.broadcast_to(~unknown, plane.shape)
-    for band in range(plane.shape[2]):
-        samples = plane[..., band][known[..., band]]
-        some = np.unique(samples[:: len(samples) // 9999 + 1]) / np.float64(2 * _OUTLIER_LEAP)
+    sparse, extremes = np.s_[:: len(plane) // 100 + 1, :: plane.shape[1] // 100 + 1], Scale.of(plane, unknown)
+    for band, limits in enumerate(zip(extremes.low, extremes.high, strict=True)):
+        some = np.unique(plane[sparse][..., band][known[sparse][..., band]]) / np.float64(2 * _OUTLIER_LEAP)
         if len(some) > 16 * _FLAG_VALUES:  # Sorting is slow, and most pictures leave no room for a leap.
-            low, high = np.percentile(some, [10, 90])
-            least, most = np.array([samples.min(), samples.max()]) / np.float64(2 * _OUTLIER_LEAP)
+            (low, high), (least, most) = np.percentile(some, [10, 90]), np.divide(limits, 2 * _OUTLIER_LEAP)
             if max(low - least, most - high) < _FLAG_LEAP * (high - low):
                 continue
+        samples = plane[..., band][known[..., band]]
         ascending = np.unique(samples, return_counts=True)
         for values, counts in ascending, map(np.flip, ascending):
             # The range grows from the middle half of the distinct values, where a flag counts only once.
@@ -56,7 +57,7 @@ def wild_samples(plane: Array, unknown: Mask) -> Mask:
             are_flags = (leaps > _FLAG_LEAP * spans) & (len(values) - ends <= _FLAG_VALUES)
             for first in ends[are_flags | (leaps > _OUTLIER_LEAP * spans) & are_rare][:1]:
                 wild[..., band] |= known[..., band] & np.isin(plane[..., band], values[first:])
-    return wild[..., :1] if not wild.any() or (wild == wild[..., :1]).all() else wild
+    return merged(wild) if wild.any() else wild[..., :1]
 
 
 def _hidden_colour(plane: Array, unknown: Mask) -> Mask:

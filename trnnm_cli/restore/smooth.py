@@ -101,12 +101,11 @@ def coarse_fill(volume: Volume, unknown: Mask, *, nearest: bool) -> CoarseFill |
 
 def cell_means(plane: Array, unknown: Mask, cell: int = _CELL) -> Array:
     """Returns the mean of the known samples in each square cell, or NaN where there are none."""
-    sums = [  # One channel at a time bounds the copies.
-        pooled(np.where(unknown[..., index % unknown.shape[2]], 0, plane[..., index]), np.add, float, cell)
-        for index in range(plane.shape[2])
-    ]
+    if unknown.any():
+        plane = plane.copy()
+        plane[unknown[..., 0] if unknown.shape[2] == 1 else unknown] = 0
     with np.errstate(invalid="ignore"):
-        return np.asarray(np.stack(sums, -1) / pooled(~unknown, np.add, np.int32, cell))
+        return np.asarray(pooled(plane, np.add, float, cell) / pooled(~unknown, np.add, np.int32, cell))
 
 
 def pooled(values: Array, combine: np.ufunc, dtype: type, cell: int = _CELL) -> Array:

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import itertools
 import logging
+import os
 import pickle
 import re
 import sys
@@ -130,8 +131,8 @@ class _SingleThreadedBlas:
         self._lock, self._users = threading.Lock(), 0
 
     def __enter__(self) -> None:
-        import scipy.linalg  # noqa: F401  (it brings a second BLAS, which has to be loaded to be limited)
-
+        if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
+            import scipy.linalg  # noqa: F401  (it brings a second BLAS, which has to be loaded to be limited)
         with self._lock:
             if not self._users:
                 with _in_control():

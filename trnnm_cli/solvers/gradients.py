@@ -5,7 +5,7 @@ rows and by columns. As in the patch method, each round minimises its tangent.
 """
 
 import numpy as np
-from scipy import linalg
+import scipy  # It loads `linalg` on first use, which most runs never make.
 
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.solvers.conjugate_gradients import Operator, Penalty
@@ -58,7 +58,7 @@ def _weights(picture: Array, noise: float) -> tuple[Array, Array]:
 def _inverse_gram(matrix: Array, noise: float) -> Array:
     gram = matrix @ matrix.T
     gram[np.diag_indices_from(gram)] += noise * gram.trace() / max(len(gram), 1) + 1e-9
-    inverse: Array = linalg.inv(gram, assume_a="pos", check_finite=False) if len(gram) else gram
+    inverse: Array = scipy.linalg.inv(gram, assume_a="pos", check_finite=False) if len(gram) else gram
     return inverse
 
 

@@ -38,7 +38,7 @@ def with_scenes(frames: Iterable[Frame], sample_format: SampleFormat) -> Iterato
             levels = levels if levels and levels.suits(own) else own
             scene = Scene.of(picture, sample_format, levels)
         if (empty := no_data(frame[0], sample_format)) is not None:
-            scene.already_found[:] = np.moveaxis(colours(empty, sample_format), 2, 0)
+            scene.already_found[:] = np.moveaxis(empty, 2, 0)[: len(scene.planes)]
         waiting.append((frame, lost, replace(scene, chroma=frame[1] if len(frame) > 1 else None)))
         if len(waiting) > REACH:
             yield first()
