@@ -1,70 +1,143 @@
 """Finds dust, blotches and sparkle on film: blots of any softness that last one frame.
 
 The two nearest frames are moved along the motion and matched in brightness. A blot differs from both in the
-same direction (Kokaram's spike detection index), by much more than the grain and the errors of motion round
-it. Nor do both frames show it nearby, as they would a moving thing.
+same direction (Kokaram's spike detection index). Each such place is then matched on its own in both frames.
+Its score is the ratio of what they cannot explain in the blot to what they cannot explain around it, where
+the error is that of grain and motion alone.
 """
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 from scipy import ndimage
 
-from trnnm_cli.core.frames import Array
+from trnnm_cli.core.blocks import Area, Block
+from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.core.morphology import dilated, filtered
-from trnnm_cli.masks.detect.model import TOLERANCE, Candidate, Scene, hysteresis
+from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene
 from trnnm_cli.solvers.compiled import kernel
 from trnnm_cli.solvers.motion.flow import CELL, optical_flow, pyramid
 
 WIDEST = 32  # pixels, or a tenth of the frame; anything larger that comes and goes is part of the scene
-MARGIN = 3  # pixels from a blot's box to the ring that shows how well the frames match there
-REACH = 8  # pixels within which a small object that moves on its own is looked for
+MARGIN = 3  # pixels from a blot's core to the end of the ring that shows how well the frames match there
+REACH = 12  # pixels within which a small object that moves on its own is looked for
 FINEST = 240  # pixels on the longer side at which the motion is measured
 STIFFNESS = 1000.0  # of the flow; a more flexible one bends the other frames to imitate a blot
 KIND = "dust spot"
-CHANCE = 7.0  # the ratio of a blot's change to its ring's that glints and badly followed motion stay below
-WEAK_SHARE = 0.7  # of the threshold, which suffices if accepted blots have the same level
-MOVED = 0.15  # A blot that both frames match to within this share of its change is a moving thing.
+CHANCE = 4.7  # the ratio that glints and badly followed motion stay below
+FLOOR = 2.0  # levels that are added to each term of the ratio, since so little cannot be seen
+INK_ODDS = (
+    1.35  # Where dust is opaque, a blot's score rises by this factor if it has that level, or else falls.
+)
+
+Views = list[tuple[Array, Array]]
+"""For each of the two nearest frames: the frame moved onto this one, and as it is."""
+Blot = tuple[Area, Mask, float, float | None]
+"""An area, the blot's shape there, its score, and its level unless that was taken from other blots."""
 
 
 def dust(scene: Scene, threshold: float) -> Iterator[Candidate]:
     if len(scene.neighbours) < 2 or min(scene.shape) <= WIDEST:
         return
-    grey, moved = scene.grey, _aligned(scene.grey, scene.neighbours)
-    changes, change = np.empty_like(moved), np.empty_like(grey)
-    _compare(grey, moved, changes, change)
+    moved, inks = _aligned(scene.grey, scene.neighbours), list(_inks(scene))
+    changes, change = np.empty_like(moved), np.empty_like(scene.grey)
+    _compare(scene.grey, moved, changes, change)
+    # Warping may tear a small thing that moves on its own, so the unmoved frames are searched too.
+    views = list(zip(moved, scene.neighbours, strict=True))
+    blots = _changed(scene.grey, views, changes, change, threshold / (INK_ODDS if inks else 1))
+    for area, blot, score, level in chain(blots, *(_inked(scene.grey, views, changes, ink) for ink in inks)):
+        if inks and level is not None:
+            score *= INK_ODDS if min(abs(level - ink) for ink in inks) < TOLERANCE else 1 / INK_ODDS
+        if score >= threshold:
+            (rows, columns) = area
+            yield Candidate(
+                KIND, rows.start, rows.stop, columns.start, columns.stop, score, blot[None], value=level
+            )
+
+
+def _changed(grey: Array, views: Views, changes: Array, change: Array, threshold: float) -> Iterator[Blot]:
+    """Yields the places that differ from both frames, unless they plainly fall short of the threshold."""
     amount, grain = np.abs(change), float(np.median(np.abs(changes[:, ::8, ::8])))
     # Each blot is outlined at half its height, which parts it from the errors of motion beside it.
     is_core = (amount > 2 * grain + TOLERANCE / 4) & (amount > 0.45 * filtered(np.maximum, amount, MARGIN))
-    labels, count = ndimage.label(is_core & ~scene.found_pixels)
-    boxes, (size, signed, level, mismatch, ring, spread) = _measure(grey, changes, change, labels, count)
-    height = np.minimum(np.abs(signed), 1.5 * np.sign(signed) * (level - ring))
-    # On a plain ground a small blot shows even where the motion cannot be followed.
-    mismatch = np.maximum(np.minimum(mismatch, spread * np.maximum(0.6, size / 30)), grain)
-    # Size counts for little, since the errors of neighbouring pixels are far from independent.
-    chance = CHANCE * (mismatch + TOLERANCE / 8) / size.clip(0, 50) ** 0.25
-    is_small = (boxes[:, 1::2] - boxes[:, ::2]).max(axis=1) <= max(WIDEST, len(grey) // 10)
-    blots = []
-    for index in np.flatnonzero(is_small & (height >= WEAK_SHARE * threshold * chance)):
-        top, bottom, left, right = (boxes[index] + (-2, 2, -2, 2)).clip(0, np.repeat(scene.shape, 2)).tolist()
-        near = np.s_[top:bottom, left:right]
-        core = labels[near] == index + 1
-        # Warping may tear a small thing that moves on its own, so the unmoved frames are searched too.
-        # Something like a blot may happen to lie nearby in one frame, but a moving thing is in both.
-        inner, outer = (
-            np.add(np.argwhere(part), (top, left), order="C") for part in (core, dilated(core, 1) & ~core)
-        )
-        errors = [_unmatched(grey, frame, inner, outer) for frame in (*moved, *scene.neighbours)]
-        least, unmatched = sorted([min(errors[::2]), min(errors[1::2])])
-        score = float(np.sqrt(height[index] * unmatched) / chance[index])
-        if least < MOVED * height[index] or min(top, left, len(grey) - bottom, grey.shape[1] - right) == 0:
-            score = min(score, WEAK_SHARE * threshold)  # It may be moving, or entering the picture.
-        if unmatched > MOVED * height[index] and score >= WEAK_SHARE * threshold:
-            own = (np.sign(signed[index]) * (grey[near] - moved[:, *near])).min(axis=0)
-            rim = own > max(1.5 * mismatch[index], height[index] / 10)
-            blot = (core | dilated(core, 2) & rim)[None]
-            blots.append(Candidate(KIND, top, bottom, left, right, score, blot, value=float(level[index])))
-    yield from hysteresis(scene, blots, threshold)
+    for sign in 1, -1:
+        labels, count = ndimage.label(is_core & (change > 0 if sign > 0 else change < 0))
+        boxes, (size, height, mismatch) = _measure(changes, amount, labels, count)
+        is_likely = height * size**0.25 > threshold * CHANCE * (mismatch + FLOOR)
+        for index, area, core in _small_parts(labels, boxes, is_likely):
+            unmatched, errors, residuals = zip(
+                *(_matched(grey, area, core, one) for one in views), strict=True
+            )
+            residual = sign * np.average(residuals, 0, np.add(errors, 1) ** -2.0)
+            is_raised = dilated(core, MARGIN) & (residual > max(1.5 * min(errors), height[index] / 10))
+            blot = ndimage.binary_propagation(core, mask=core | is_raised)
+            beside = np.abs(residual[dilated(blot, 1) & ~blot]).mean()
+            # The exponents were fitted by logistic regression to dust that was simulated on nine clips.
+            terms = np.add([min(unmatched), height[index], beside, mismatch[index], size[index]], FLOOR)
+            ratio = float(np.prod(terms ** (0.68, 0.32, -0.53, -0.47, 0.08)))
+            yield area, blot, ratio / CHANCE, float(np.median(grey[area][core]))
+
+
+def _inked(grey: Array, views: Views, changes: Array, ink: float) -> Iterator[Blot]:
+    """Yields the sharp-edged patches of an ink, which show even where the motion cannot be followed."""
+    distance = np.abs(grey - ink)
+    labels, count = ndimage.label(distance < 1.25 * TOLERANCE, np.ones((3, 3)))
+    boxes, (size, height, _) = _measure(changes, np.abs(changes).max(axis=0), labels, count)
+    for index, area, blot in _small_parts(labels, boxes, height > TOLERANCE):
+        step = np.quantile(distance[area][dilated(blot, 1) & ~blot], 0.1)
+        if step > (chance := TOLERANCE * (1.5 + 8 / size[index] ** 0.5)):
+            unmatched = min(_matched(grey, area, blot, one)[0] for one in views)
+            yield area, blot, float(min(step, 2 * unmatched) / chance), None
+
+
+def _inks(scene: Scene) -> Iterator[float]:
+    """Yields the level of recent dark blots, and of light ones, if they agree as opaque dust does."""
+    levels = np.array([one.value for one in scene.recent if one.kind == KIND and one.value is not None])
+    for own in levels[levels < WHITE / 2], levels[levels >= WHITE / 2]:
+        if len(own) > 4 and np.quantile(np.abs(own - np.median(own)), 0.7) < TOLERANCE / 2:
+            yield float(np.median(own))
+
+
+def _small_parts(labels: Array, boxes: Array, chosen: Mask) -> Iterator[tuple[int, Area, Mask]]:
+    """Yields the index of each chosen part that is small enough, an area round it, and its shape there."""
+    is_small = (boxes[:, 1::2] - boxes[:, ::2]).max(axis=1) <= max(WIDEST, len(labels) // 10)
+    for index in np.flatnonzero(chosen & is_small).tolist():
+        top, bottom, left, right = boxes[index].tolist()
+        area = Block.around(np.s_[top:bottom, left:right], (len(labels), labels.shape[1]), MARGIN + 1).window
+        yield index, area, labels[area] == index + 1
+
+
+def _matched(grey: Array, area: Area, core: Mask, frames: tuple[Array, Array]) -> tuple[float, float, Array]:
+    """Matches an area, which holds a blot's `core`, with the `frames` at every shift.
+
+    Returns the least error over the blot and its ring, the least over the ring alone, and the residual there.
+    """
+    own, (rows, columns) = grey[area].copy(), (np.arange(one.start - REACH, one.stop + REACH) for one in area)
+    areas = np.stack([frame.take(rows, 0, mode="clip").take(columns, 1, mode="clip") for frame in frames])
+    moments = np.zeros((2, 2, len(frames), 2 * REACH + 1, 2 * REACH + 1), np.float32)
+    for part, sums in zip((core, dilated(core, MARGIN) & ~dilated(core, 1)), moments, strict=True):
+        _add_moments(own, part, areas, sums)
+        sums /= max(np.count_nonzero(part), 1)
+    (mean, square), (offset, ring_square) = moments
+    ring = np.maximum(ring_square - offset**2, 0)
+    both = ring + np.maximum(square - 2 * mean * offset + offset**2, 0)
+    ring += 0.3 * offset**2
+    frame, y, x = best = np.unravel_index(ring.argmin(), ring.shape)
+    residual = own - areas[frame, y : y + len(own), x : x + own.shape[1]] - offset[best]
+    return float(both.min() ** 0.5), float(ring[best] ** 0.5), residual
+
+
+@kernel
+def _add_moments(own: Array, part: Mask, areas: Array, sums: Array) -> None:
+    """Sums the differences from each shifted area, and their squares, over the pixels of `part`."""
+    for y, x in np.argwhere(part):
+        for frame in range(len(areas)):
+            for down in range(sums.shape[2]):
+                line, totals, squares = areas[frame, y + down, x:], sums[0, frame, down], sums[1, frame, down]
+                for right in range(len(totals)):
+                    totals[right] += own[y, x] - line[right]
+                    squares[right] += (own[y, x] - line[right]) ** 2
 
 
 def _aligned(grey: Array, others: tuple[Array, ...]) -> Array:
@@ -121,10 +194,10 @@ def _compare(grey: Array, moved: Array, changes: Array, change: Array) -> None:
 
 
 @kernel
-def _measure(grey: Array, changes: Array, change: Array, labels: Array, count: int) -> tuple[Array, Array]:
-    """Returns each blot's box, and its size, change and level with its ring's change, level and spread."""
+def _measure(changes: Array, amount: Array, labels: Array, count: int) -> tuple[Array, Array]:
+    """Returns each blot's box, and its size and mean change with the mean size of the changes round it."""
     height, width = labels.shape
-    boxes, sums = np.zeros((count, 4), np.intp), np.zeros((6, count))
+    boxes, sums = np.zeros((count, 4), np.intp), np.zeros((3, count))
     boxes[:, 0], boxes[:, 2] = height, width
     for y in range(height):
         for x in range(width):
@@ -133,38 +206,14 @@ def _measure(grey: Array, changes: Array, change: Array, labels: Array, count: i
                 box = boxes[index]
                 box[0], box[1], box[2], box[3] = min(box[0], y), y + 1, min(box[2], x), max(box[3], x + 1)
                 sums[0, index] += 1
-                sums[1, index] += change[y, x]
-                sums[2, index] += grey[y, x]
+                sums[1, index] += amount[y, x]
     for index in range(count):
         (top, bottom, left, right), pixels = boxes[index], 0
         for y in range(max(top - MARGIN, 0), min(bottom + MARGIN, height)):
             for x in range(max(left - MARGIN, 0), min(right + MARGIN, width)):
                 if not (top - 1 <= y <= bottom and left - 1 <= x <= right):
                     pixels += 1
-                    sums[3, index] += (abs(changes[0, y, x]) + abs(changes[1, y, x])) / 2
-                    sums[4, index] += grey[y, x]
-                    sums[5, index] += grey[y, x] ** 2
-        for field in range(1, 6):
-            sums[field, index] /= sums[0, index] if field < 3 else pixels
-        sums[5, index] = max(sums[5, index] - sums[4, index] ** 2, 0) ** 0.5
+                    sums[2, index] += (abs(changes[0, y, x]) + abs(changes[1, y, x])) / 2
+        sums[1, index] /= sums[0, index]
+        sums[2, index] /= pixels
     return boxes, sums
-
-
-@kernel
-def _unmatched(grey: Array, other: Array, inner: Array, outer: Array) -> float:
-    """Returns the difference of a blot's `inner` pixels from their best match nearby in another frame."""
-    height, width = grey.shape
-    least = np.inf
-    for down in range(-REACH, REACH + 1):
-        for right in range(-REACH, REACH + 1):
-            error = ours = theirs = 0.0
-            for side in range(2):
-                pixels = outer if side else inner
-                for index in range(len(pixels) if error < least else 0):
-                    y, x, share = pixels[index, 0], pixels[index, 1], (1 - 2 * side) / len(pixels)
-                    there = other[min(max(y + down, 0), height - 1), min(max(x + right, 0), width - 1)]
-                    error += max(share, 0) * abs(grey[y, x] - there)
-                    ours, theirs = ours + share * grey[y, x], theirs + share * there
-            # A thing that moves on its own gets new surroundings, but keeps most of its contrast with them.
-            least = min(least, error + max(0.8 * abs(ours) - np.sign(ours) * theirs, 0))
-    return least
