@@ -31,8 +31,7 @@ def strokes(scene: Scene, threshold: float) -> Iterator[Candidate]:
         area = ndimage.find_objects(dilated(scene.within, 4 * reach).view(np.uint8))[0]
         planes, inside = scene.planes[:, *area], scene.within[area] & ~scene.found_pixels[area]
         changes = [np.abs(other[area] - scene.grey[area]) for other in scene.neighbours]
-        stays = np.min(changes, axis=0) < TOLERANCE if changes else np.ones_like(inside)
-        found[area] = _lettering(planes, inside, stays, reach, threshold * bool(changes))
+        found[area] = _lettering(planes, inside, changes, reach, threshold * bool(changes))
     if not (scene.neighbours or found.any()):  # In a clip, the scene's own lines would come and go.
         is_traced = scene.within is not None and not contains_square(scene.within, 4 * reach)
         found = _creases(scene, reach, threshold * CHANCE * reach / (1 + is_traced))
@@ -56,36 +55,39 @@ def _creases(scene: Scene, reach: int, needed: float) -> Mask:
     weak = evidence >= 0.7 * needed
     core = weak & ndimage.binary_propagation(evidence >= 1.25 * needed, mask=dilated(weak, 1))
     core |= dilated(core, 1) & (2 * opacity > filtered(np.maximum, opacity * core, 1))
-    return _with_outline(scene.planes, core, 1)
+    return _with_outline(distance, core, 1)
 
 
-def _lettering(planes: Array, inside: Mask, stays: Mask, reach: int, threshold: float) -> Mask:
+def _lettering(planes: Array, inside: Mask, changes: list[Array], reach: int, threshold: float) -> Mask:
     """Finds everything thin in the ink that stands out most `inside`, and that the scene has least of."""
+    stays = np.min(changes, axis=0) < TOLERANCE if changes else True
 
-    def weighed(ink: Array) -> tuple[float, float, Array, Array]:
+    def weighed(ink: Array) -> tuple[float, float, Array, Array, Array]:
         distance, contrast, opacity = _opacity(planes, ink, reach)
         weights = np.square(np.where(stays, contrast, contrast / 2)) * (opacity > OPAQUE)
         is_pure = distance < 1.5 * TOLERANCE
         own_share = np.count_nonzero(weights[is_pure & inside]) / (np.count_nonzero(is_pure) + 1)
-        return own_share * float(weights[inside].sum()), own_share, weights, opacity
+        return own_share * float(weights[inside].sum()), own_share, weights, opacity, distance
 
     inks = _likely_inks(planes, inside, reach)
-    _, own_share, weights, opacity = max(
-        map(weighed, inks), key=lambda one: one[0], default=(0, 0, planes, planes)
+    _, own_share, weights, opacity, distance = max(
+        map(weighed, inks), key=lambda one: one[0], default=(0, 0, planes, planes, planes)
     )
     if own_share < OWN_INK:
         return np.zeros_like(inside)
     own, beside = (ndimage.uniform_filter(weights * part, 4 * reach + 1).max() for part in (inside, ~inside))
     # A still picture is taken to have marks, whereas subtitles come and go.
-    if own**0.5 < threshold * min(FAINTEST + 1.7 * beside**0.5, PLAINEST):
+    if own**0.5 < threshold * min(FAINTEST + 3.5 * (beside * (1 - own_share)) ** 0.5, PLAINEST):
         return np.zeros_like(inside)
     core = inside & (weights > 0)
-    if stays[core].mean() > 0.5:  # What moves is the scene, unless the lettering lasts just one frame.
-        inside = inside & stays
+    for change in changes:  # If that frame has the same lettering, whatever changes is the scene.
+        usual, large = np.quantile(change[core], (0.5, 0.7))
+        if large < TOLERANCE:
+            inside = inside & (change < 4 * usual + TOLERANCE / 2)
     clutter = np.quantile(np.where(dilated(core, 2), 0, opacity), 0.98)
     faint = inside & (opacity > min(clutter + FAINT, OPAQUE))
     core = faint & ndimage.binary_propagation(core & inside, mask=dilated(faint, reach // 2))
-    return _with_outline(planes, core, reach)
+    return _with_outline(distance, core, reach)
 
 
 def _likely_inks(planes: Array, inside: Mask, reach: int) -> Iterator[Array]:
@@ -111,18 +113,25 @@ def _opacity(planes: Array, ink: Array, reach: int) -> tuple[Array, Array, Array
     return distance, scene - distance, (scene - distance) / (scene + TOLERANCE)
 
 
-def _with_outline(planes: Array, core: Mask, reach: int) -> Mask:
-    """Grows the marks over their soft rim and any outline, which show as steps at one distance from them."""
-    count = 2 * reach + 3  # of rings, each half a pixel wide
+def _with_outline(distance: Array, core: Mask, reach: int) -> Mask:
+    """Grows the marks over their soft rim, and over an outline, beyond which the `distance` from ink falls."""
+    if not core.any():
+        return core
+    count = 2 * reach + 4  # of rings, each half a pixel wide
     rings = np.rint(2 * ndimage.distance_transform_edt(~core)).clip(0, count - 1).astype(np.intp)
-    inner, steps = [], []
-    for own, channels in (rings, planes), (rings.T, planes.swapaxes(1, 2)):
+    falls, sizes, pairs = np.zeros((3, count))
+    for own, plane in (rings, distance), (rings.T, distance.T):
         outward = np.sign(np.diff(own))
-        inner.append(np.minimum(own[:, 1:], own[:, :-1])[outward != 0])
-        steps.append((np.diff(channels) * outward)[:, outward != 0])
-    ring, widest = np.concatenate(inner), 2
-    for step in np.concatenate(steps, axis=1):
-        total, size, pairs = (np.bincount(ring, weights, count) for weights in (step, np.abs(step), None))
-        is_outline = np.abs(total) > np.maximum(0.6 * size, pairs * TOLERANCE / 3)
-        widest = max([widest, *np.flatnonzero(is_outline)])
-    return np.asarray(rings <= widest) if core.any() else core
+        ring, steps = (
+            np.minimum(own[:, 1:], own[:, :-1])[outward != 0],
+            (np.diff(plane) * outward)[outward != 0],
+        )
+        for total, weights in (falls, -steps), (sizes, np.abs(steps)), (pairs, None):
+            total += np.bincount(ring, weights, count)
+    is_edge = falls > np.maximum(0.3 * sizes, pairs * TOLERANCE / 3)
+    marks = rings <= max(np.flatnonzero(is_edge[:-2]).max(initial=0) + 1, 2)
+    # A pinhole that is unlike the scene shows the other of two inks, which a fill would spread.
+    outside = dilated(~dilated(marks, 1), 1)
+    sums, weights = ndimage.uniform_filter(np.stack([distance * outside, outside]), 6 * reach, axes=(1, 2))
+    is_unlike = np.abs(distance * weights - sums) >= 3 * TOLERANCE * weights
+    return np.asarray(marks | ~outside & is_unlike)
