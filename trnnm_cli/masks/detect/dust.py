@@ -8,6 +8,7 @@ the error is that of grain and motion alone.
 
 from collections.abc import Iterator
 from itertools import chain
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -27,9 +28,8 @@ STIFFNESS = 1000.0  # of the flow; a more flexible one bends the other frames to
 KIND = "dust spot"
 CHANCE = 4.7  # the ratio that glints and badly followed motion stay below
 FLOOR = 2.0  # levels that are added to each term of the ratio, since so little cannot be seen
-INK_ODDS = (
-    1.35  # Where dust is opaque, a blot's score rises by this factor if it has that level, or else falls.
-)
+INK_ODDS = 1.35
+"""Where dust is opaque, a blot's score rises by this factor if it has that level, and falls otherwise."""
 
 Views = list[tuple[Array, Array]]
 """For each of the two nearest frames: the frame moved onto this one, and as it is."""
@@ -49,8 +49,8 @@ def dust(scene: Scene, threshold: float) -> Iterator[Candidate]:
     for area, blot, score, level in chain(blots, *(_inked(scene.grey, views, changes, ink) for ink in inks)):
         if inks and level is not None:
             score *= INK_ODDS if min(abs(level - ink) for ink in inks) < TOLERANCE else 1 / INK_ODDS
-        if score >= threshold:
-            (rows, columns) = area
+        if score >= threshold and not _flies(scene.grey, area, blot, views):
+            rows, columns = area
             yield Candidate(
                 KIND, rows.start, rows.stop, columns.start, columns.stop, score, blot[None], value=level
             )
@@ -91,6 +91,13 @@ def _inked(grey: Array, views: Views, changes: Array, ink: float) -> Iterator[Bl
             yield area, blot, float(min(step, 2 * unmatched) / chance), None
 
 
+def _flies(grey: Array, area: Area, blot: Mask, views: Views) -> bool:
+    """Tells whether both frames hold the same silhouette nearby, whatever lies behind it."""
+    level, behind = np.median(grey[area][blot]), np.median(grey[area])
+    limits = np.sort([(level + behind) / 2, level + 2 * (level - behind)])
+    return all(_matched(grey, area, blot, one, limits)[0] < abs(level - behind) / 10 for one in views)
+
+
 def _inks(scene: Scene) -> Iterator[float]:
     """Yields the level of recent dark blots, and of light ones, if they agree as opaque dust does."""
     levels = np.array([one.value for one in scene.recent if one.kind == KIND and one.value is not None])
@@ -108,13 +115,19 @@ def _small_parts(labels: Array, boxes: Array, chosen: Mask) -> Iterator[tuple[in
         yield index, area, labels[area] == index + 1
 
 
-def _matched(grey: Array, area: Area, core: Mask, frames: tuple[Array, Array]) -> tuple[float, float, Array]:
-    """Matches an area, which holds a blot's `core`, with the `frames` at every shift.
+def _matched(
+    grey: Array, area: Area, core: Mask, frames: tuple[Array, Array], limits: Any = (-np.inf, np.inf)
+) -> tuple[float, float, Array]:
+    """Matches an area, which holds a blot's `core`, with the `frames` at every shift, all cut to `limits`.
 
     Returns the least error over the blot and its ring, the least over the ring alone, and the residual there.
     """
-    own, (rows, columns) = grey[area].copy(), (np.arange(one.start - REACH, one.stop + REACH) for one in area)
+    own, (rows, columns) = (
+        grey[area].clip(*limits),
+        (np.arange(one.start - REACH, one.stop + REACH) for one in area),
+    )
     areas = np.stack([frame.take(rows, 0, mode="clip").take(columns, 1, mode="clip") for frame in frames])
+    areas = areas.clip(*limits)
     moments = np.zeros((2, 2, len(frames), 2 * REACH + 1, 2 * REACH + 1), np.float32)
     for part, sums in zip((core, dilated(core, MARGIN) & ~dilated(core, 1)), moments, strict=True):
         _add_moments(own, part, areas, sums)
@@ -145,7 +158,7 @@ def _aligned(grey: Array, others: tuple[Array, ...]) -> Array:
     stride = max(max(grey.shape) // 320, 1)
     small = [frame[::stride, ::stride] for frame in (grey, *others)]
     own, *pyramids = (pyramid(frame, np.ones(frame.shape, bool), FINEST) for frame in small)
-    moved = np.empty((len(others), *grey.shape), np.float32)
+    moved = np.stack([grey] * len(others))  # A margin that a frame does not show counts as unchanged.
     for other, levels, out in zip(others, pyramids, moved, strict=True):
         _move_cells(other, stride * optical_flow(own, levels, small[0].shape, STIFFNESS), stride * CELL, out)
         ours, theirs = grey[::8, ::8], out[::8, ::8]
@@ -156,14 +169,17 @@ def _aligned(grey: Array, others: tuple[Array, ...]) -> Array:
 
 @kernel
 def _move_cells(plane: Array, flow: Array, side: int, out: Array) -> None:
-    """Shifts each cell as a whole, which is many times faster than a smooth warp."""
+    """Shifts each cell as a whole, which is much faster than a warp. What lies outside is not written."""
     height, width = plane.shape
     for y in range(height):
         for cell in range(flow.shape[1]):
-            v, u = min(max(y + flow[y // side, cell, 0], 0), height - 1.001), flow[y // side, cell, 1]
+            v, u = y + flow[y // side, cell, 0], flow[y // side, cell, 1]
+            if not -1 < v < height:
+                continue
+            v = min(max(v, 0), height - 1.001)
             upper, lower, shift = plane[int(v)], plane[int(v) + 1], int(np.floor(u))
             down, right = np.float32(v - int(v)), np.float32(u - shift)
-            for x in range(cell * side, min((cell + 1) * side, width)):
+            for x in range(max(cell * side, -shift - 1), min((cell + 1) * side, width, width - shift)):
                 at = np.uint32(min(max(x + shift, 0), width - 2))
                 near = upper[at] + down * (lower[at] - upper[at])
                 out[y, x] = near + right * (upper[at + 1] + down * (lower[at + 1] - upper[at + 1]) - near)
@@ -179,13 +195,8 @@ def _compare(grey: Array, moved: Array, changes: Array, change: Array) -> None:
         for other in range(2):
             frame = moved[other]
             for x in range(width):
-                line[x + 1] = (
-                    grey[up, x]
-                    - frame[up, x]
-                    + 4 * (grey[y, x] - frame[y, x])
-                    + grey[down, x]
-                    - frame[down, x]
-                )
+                outer = grey[up, x] - frame[up, x] + grey[down, x] - frame[down, x]
+                line[x + 1] = outer + 4 * (grey[y, x] - frame[y, x])
             for x in range(width):
                 changes[other, y, x] = (line[x] + 4 * line[x + 1] + line[x + 2]) / 36
         for x in range(width):
