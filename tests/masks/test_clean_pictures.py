@@ -83,11 +83,6 @@ EDITS = {
     "in a document": in_a_document,
     "behind a fence": behind_a_fence,
 }
-GUTTER = "the gutter between pictures of unequal width is taken for dead columns"
-FALSE_ALARMS = {
-    **{(name, "beside a texture"): GUTTER for name in ("astronaut", "camera", "chelsea", "coffee")},
-    ("coffee", "beside a photo"): GUTTER,
-}
 
 
 @pytest.mark.parametrize("name", PHOTOS + SCIENCE + TEXTURES + GRAPHICS)
@@ -97,9 +92,7 @@ def test_real_pictures_are_left_alone(name):
 
 @pytest.mark.parametrize("edit", EDITS)
 @pytest.mark.parametrize("name", PHOTOS)
-def test_edited_photos_are_left_alone(name, edit, request):
-    if reason := FALSE_ALARMS.get((name, edit)):
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+def test_edited_photos_are_left_alone(name, edit):
     assert_nothing_is_marked(EDITS[edit](load(name)))
 
 

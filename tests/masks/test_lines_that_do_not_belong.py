@@ -208,3 +208,9 @@ def test_declared_gaps_are_listed_by_frame_up_to_a_limit():
     (entry,) = marked_clip([gap, gap, clean, gap])[0].damage
     assert (entry["kind"], entry["box"], entry["frames"]) == ("no data", [10, 5, 20, 2], [[0, 1], [3, 3]])
     assert len(marked(painted(clean, np.s_[::2, ::2], np.nan)).damage) == MOST_SITES
+
+
+def test_shifted_rows_are_found_although_the_scene_is_full_of_lines():
+    railings = np.where(((X + Y // 4) % 14 < 2)[..., None], CAT // 3, CAT)
+    truth = region(CAT.shape, 90, np.s_[201:203])
+    assert np.array_equal(marked(spoilt(truth, np.roll(railings, 119, axis=1), railings)).pixels, truth)

@@ -15,6 +15,7 @@ from trnnm_cli.masks.voids import BORDER_DEPTH
 
 SHORTEST_BAR = 48  # pixels; shorter flat pieces, such as the strokes of letters, are no sign of damage
 SMALLEST_PANE = 64  # pixels on a side of a picture in a collage
+UNRELATED = 1.7  # Two pictures differ this many times as much as two lines of one that are as far apart.
 BACKGROUNDS = 2
 """The flat part of a drawing has about this many levels. Compression flattens a photo to many more."""
 RULE, BAR, STROKE = 0.4, 0.21, -0.1
@@ -61,7 +62,8 @@ def among_siblings(scene: Scene, candidates: list[Candidate], threshold: float) 
     if any(one.exact for one in own) or not any(one.kind in ("bad line", "scan gaps") for one in own):
         return candidates
     best = max(one.score / (FLAT_BONUS if one.kind == "dead line" else 1) for one in own) / threshold
-    if best >= MOST_DOUBT:
+    # A line in a scene is lighter or darker than its sides all along, unlike noise or a shifted row.
+    if best >= MOST_DOUBT or abs(max(own, key=lambda one: one.score).sign) < 0.5:
         return candidates
     rest, floor = ~dilated(scene.found_pixels, 3), scene.noise_floor + TOLERANCE
     ridges = [long_ridges(sign * scene.grey, 4, floor, 16, np.where(rest, 1, -1)) > 10 for sign in (1, -1)]
@@ -114,7 +116,7 @@ def _is_page(scene: Scene, candidates: list[Candidate]) -> bool:
 
 def _are_gutters(scene: Scene, rows: list[Candidate]) -> bool:
     """Tells whether flat bands part the picture into unrelated panes. Panes of equal size may differ less."""
-    grey, height = scene.grey, scene.shape[0]
+    height = scene.shape[0]
     flat = [row for row in rows if row.value is not None and _lost_channels(scene, row) == len(scene.planes)]
     bands = sorted({(row.top, row.bottom) for row in flat if scene.is_crossed_by(row)})
     inner = [(top, bottom) for top, bottom in bands if top > 0 and bottom < height]
@@ -123,19 +125,19 @@ def _are_gutters(scene: Scene, rows: list[Candidate]) -> bool:
     panes = np.diff([first, *np.ravel(inner), last])[::2]
     if len(panes) < 2 or panes.min() < SMALLEST_PANE:
         return False
+    from scipy import ndimage
 
     def mismatch(top: int, bottom: int) -> float:
-        """Divides the difference across a band by the difference over the same distance within the panes."""
-        apart = bottom - top + 1
-        lines = grey[np.clip(top - 1 + apart * np.arange(-1, 3), 0, height - 1)]
-        above, across, below = np.abs(np.diff(lines, axis=0)).mean(axis=1)
-        return float(2 * across / (above + below + 1e-6))
+        """Compares the change of colour across a band with that over the same distance within the panes."""
+        lines = scene.planes[:, np.clip(top - 1 + (bottom - top + 1) * np.arange(-1, 3), 0, height - 1)]
+        steps = np.abs(ndimage.uniform_filter1d(np.diff(lines, axis=1), BLOCK)).mean(axis=0)
+        above, across, below = np.log1p(steps).mean(axis=1)
+        return float(across - (above + below) / 2)
 
-    unlike = np.median([mismatch(*band) for band in inner])
+    unlike = np.exp(np.mean([mismatch(*band) for band in inner]))
     if np.ptp(panes) <= 2:
-        return bool(unlike > (2.5 if len(inner) == 1 else 1.4))
-    thinnest = min(bottom - top for top, bottom in inner)
-    return bool(thinnest > 1 and unlike > (2.5 if thinnest <= 4 else 3.5))
+        return bool(unlike > UNRELATED ** (1 / len(inner)))
+    return bool(unlike > UNRELATED and np.diff(inner).min() > 1)
 
 
 def _is_fence(scene: Scene, rows: list[Candidate]) -> bool:

@@ -170,6 +170,7 @@ class Candidate:
     vertical: bool = False  # a column rather than a row
     value: float | None = None  # the region's level, if it is flat
     exact: bool = False  # whether its samples equal that level exactly
+    sign: float = 1  # from -1 for a line that is darker than its sides all along, to 1 for a lighter one
     skip_reason: str | None = None  # why it is not filled, if it is not
 
     @classmethod

@@ -53,23 +53,21 @@ def _rows(scene: Scene, threshold: float) -> Iterator[Candidate]:
         if 0 < top < bottom < min(len(echoes), top + BLOCK // 2) and scene.compressed:
             echoes[max(top - 2 * BLOCK, 0) : bottom + 2 * BLOCK] = True
     noise_floor = scene.noise_floor + FAINTEST + 3 * TOLERANCE * bool(echoes.any() and scene.lossy)
-    bands = sorted(_bands(scene, threshold, LinePrior(noise_floor)), key=lambda band: -band[0].score)
+    bands = sorted(_bands(scene, threshold, LinePrior(noise_floor)), key=lambda band: -band.score)
     # Several lines that each fall just short of the threshold are accepted together.
-    group_sizes = [count for count, (band, _) in enumerate(bands, 1) if band.score * count**0.25 >= threshold]
+    group_sizes = [count for count, band in enumerate(bands, 1) if band.score * count**0.25 >= threshold]
     if not group_sizes:
-        yield from (band for band, _ in bands)
+        yield from bands
         return
-    strongest, signs = zip(
-        *(one for one in bands[: group_sizes[-1]] if one[0].score >= bands[0][0].score / 3), strict=True
-    )
+    strongest = [band for band in bands[: group_sizes[-1]] if band.score >= bands[0].score / 3]
     thickest = 2 * np.median([band.thickness for band in strongest]) + 1
     are_whole = len(strongest) > 1 and np.mean([scene.is_crossed_by(band) for band in strongest]) > 0.5
     are_many = len(strongest) >= MANY
     take_all_channels = np.mean([np.any(band.samples, axis=(1, 2)).all() for band in strongest]) > 0.5
-    sign = round(np.mean(signs) * 0.65) * are_many
+    sign = round(np.mean([band.sign for band in strongest]) * 0.65) * are_many
     prior = LinePrior(noise_floor - FAINTEST * are_many, sign, True, are_many and bool(are_whole))
     for _ in range(ROUNDS):
-        found = [band for band, _ in _bands(scene, threshold, prior)]
+        found = _bands(scene, threshold, prior)
         # An unusually thick band may be the good rows between bad ones, so it waits until those are gone.
         found = [band for band in found if band.thickness <= thickest] or [
             band for band in found if band.score >= threshold
@@ -99,8 +97,8 @@ def _adjoins_damage(scene: Scene, band: Candidate) -> bool:
     return bool(scene.already_found[0][band.surroundings].mean(axis=1).max() > 0.5)
 
 
-def _bands(scene: Scene, threshold: float, prior: LinePrior) -> list[tuple[Candidate, float]]:
-    """Returns the bands that might be damage, each with a sign from -1 (darker) to 1 (lighter)."""
+def _bands(scene: Scene, threshold: float, prior: LinePrior) -> list[Candidate]:
+    """Returns the bands that might be damage."""
     height, width = scene.shape
     already_found = scene.found_pixels
     rows = np.flatnonzero(~already_found.all(axis=1))
@@ -120,9 +118,9 @@ def _bands(scene: Scene, threshold: float, prior: LinePrior) -> list[tuple[Candi
     bands = []
     for top, bottom, left, right, evidence, sign in _best_disjoint(table, least):
         score = evidence / chance / (1 if right - left == width else PARTIAL_PENALTY)
-        band = Candidate("bad line", int(top), int(bottom), int(left), int(right), score)
+        band = Candidate("bad line", int(top), int(bottom), int(left), int(right), score, sign=sign)
         if prior.has_accepted or _has_varied_sides(scene, band, already_found):
-            bands.append((_refined(scene, band, sign, already_found), sign))
+            bands.append(_refined(scene, band, already_found))
     return bands
 
 
@@ -186,7 +184,7 @@ def _best_disjoint(bands: Array, cost: float) -> list[Array]:
     return chosen[::-1]
 
 
-def _refined(scene: Scene, band: Candidate, sign: float, already_found: Mask) -> Candidate:
+def _refined(scene: Scene, band: Candidate, already_found: Mask) -> Candidate:
     """Finds the band's ends to the pixel, and leaves out the channels and rows that are intact."""
     core, band = band, _with_spread(scene, band, already_found)
     is_spread = band.thickness > core.thickness
@@ -198,12 +196,8 @@ def _refined(scene: Scene, band: Candidate, sign: float, already_found: Mask) ->
     lost |= lost.mean() > 0.5  # a fault in most channels seldom spares the rest
     if not scene.is_crossed_by(band):
         # The size and sign of the line's offset let it be followed through detail that hides its edges.
-        is_offset = abs(sign) > 0.9
-        off = (
-            np.sign(sign) * (steps[lost, 1] - steps[lost, 3])
-            if is_offset
-            else np.abs(steps[lost][:, [1, 3]]).min(axis=1)
-        )
+        is_offset, (above, below) = abs(band.sign) > 0.9, (steps[lost, 1], steps[lost, 3])
+        off = np.sign(band.sign) * (above - below) if is_offset else np.minimum(abs(above), abs(below))
         off, middle = off.mean(axis=0), (band.left + band.right) // 2
         left = middle - _reach(off[:middle][::-1], middle - band.left, is_offset)
         right = middle + _reach(off[middle:], band.right - middle, is_offset)
