@@ -12,8 +12,7 @@ import numpy as np
 
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.core.morphology import dilated
-from trnnm_cli.masks.detect.compression import BLOCK
-from trnnm_cli.masks.detect.model import SAMPLED, TOLERANCE, WHITE, Candidate, Scene, is_extreme, runs
+from trnnm_cli.masks.detect.model import SAMPLED, TOLERANCE, WHITE, Candidate, Scene
 from trnnm_cli.masks.detect.row_edges import CELL, bands_between_edges
 
 FAINTEST = 4.0  # levels; lines with little more offset than this are left to --destripe
@@ -46,13 +45,7 @@ class LinePrior(NamedTuple):
 
 def _rows(scene: Scene, threshold: float) -> Iterator[Candidate]:
     """Finds bad rows in rounds. Bad lines hide those next to them, so each round excludes earlier finds."""
-    # A codec leaves faint echoes beside the dead lines that it has compressed.
-    is_damaged = scene.already_found[0, :, :: max(scene.shape[1] // 8, 1)].mean(axis=1) > 0.5
-    echoes = np.zeros(len(is_damaged), bool)
-    for top, bottom in runs(is_damaged):
-        if 0 < top < bottom < min(len(echoes), top + BLOCK // 2) and scene.compressed:
-            echoes[max(top - 2 * BLOCK, 0) : bottom + 2 * BLOCK] = True
-    noise_floor = scene.noise_floor + FAINTEST + 3 * TOLERANCE * bool(echoes.any() and scene.lossy)
+    noise_floor = scene.noise_floor + FAINTEST
     bands = sorted(_bands(scene, threshold, LinePrior(noise_floor)), key=lambda band: -band.score)
     # Several lines that each fall just short of the threshold are accepted together.
     group_sizes = [count for count, band in enumerate(bands, 1) if band.score * count**0.25 >= threshold]
@@ -72,16 +65,6 @@ def _rows(scene: Scene, threshold: float) -> Iterator[Candidate]:
         found = [band for band in found if band.thickness <= thickest] or [
             band for band in found if band.score >= threshold
         ]
-        # Among the echoes, a band must be black or white like the dead lines, or thin and strong.
-        found = [
-            band
-            for band in found
-            if not echoes[band.top]
-            or (band.value is not None and is_extreme(band.value))
-            or (band.thickness <= 2 and band.score >= threshold)
-        ]
-        if scene.chroma is not None:  # Video rings beside a bad line, so weak bands there are dropped.
-            found = [band for band in found if band.score >= threshold or not _adjoins_damage(scene, band)]
         if not found:
             break
         for band in found:
@@ -91,10 +74,6 @@ def _rows(scene: Scene, threshold: float) -> Iterator[Candidate]:
                 band = replace(band, samples=np.any(band.samples, axis=0, keepdims=True))
             band.paint(scene.already_found)
             yield replace(band, score=max(band.score, threshold))
-
-
-def _adjoins_damage(scene: Scene, band: Candidate) -> bool:
-    return bool(scene.already_found[0][band.surroundings].mean(axis=1).max() > 0.5)
 
 
 def _bands(scene: Scene, threshold: float, prior: LinePrior) -> list[Candidate]:

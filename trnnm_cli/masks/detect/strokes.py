@@ -114,7 +114,7 @@ def _opacity(planes: Array, ink: Array, reach: int) -> tuple[Array, Array, Array
 
 
 def _with_outline(distance: Array, core: Mask, reach: int) -> Mask:
-    """Grows the marks over their soft rim, and over an outline, beyond which the `distance` from ink falls."""
+    """Grows the marks over their soft rim, and over an outline, past which `distance` from the ink falls."""
     if not core.any():
         return core
     count = 2 * reach + 4  # of rings, each half a pixel wide
