@@ -53,7 +53,7 @@ def test_a_wire_is_no_track():
 
 
 def test_clean_photos_and_clips_keep_nearly_every_pixel():
-    assert marked(photo(), "specks").pixels.sum() <= 15
+    assert marked(photo(), "specks").pixels.sum() <= 10
     assert not found_in(pan(), "specks").any()
 
 
@@ -119,3 +119,19 @@ def test_tape_dropouts_go_and_a_moving_dash_stays():
         truth[step, 40 + step * 37 % 70, 12 * step : 12 * step + 36] = True
     clip[truth] = np.random.default_rng(0).normal(235, 14, (truth.sum(), 1)).clip(0, 255)
     assert min(precision_and_recall(found_in(clip, "auto"), truth)) >= 0.95
+
+
+def test_clipped_highlights_stay_among_hot_pixels():
+    bright = (1.7 * CAT).clip(0, 255).astype("u1")
+    truth = (np.random.default_rng(0).random(bright.shape) < 0.003) & (bright < 140)
+    assert min(precision_and_recall(marked(np.where(truth, 255, bright), "specks").missing, truth)) >= 0.8
+
+
+def test_soft_specks_go_from_a_photo_and_stay_on_a_night_sky():
+    spots = np.zeros(CAT.shape[:2])
+    spots[12::25, 12::25] = 1
+    cover = ndimage.gaussian_filter(spots, 0.9)[..., None] * 4
+    spotted = ndimage.gaussian_filter(CAT, (1.5, 1.5, 0)) * (1 - cover)
+    assert marked(spotted.astype("u1"), "specks").pixels[spots > 0].mean() > 0.7
+    sky = np.random.default_rng(0).normal(20, 2, CAT.shape) + 220 * cover
+    assert not marked(sky.astype("u1"), "specks").pixels.any()

@@ -15,7 +15,7 @@ from scipy import ndimage
 
 from trnnm_cli.core.blocks import Area, Block
 from trnnm_cli.core.frames import Array, Mask
-from trnnm_cli.core.morphology import dilated, filtered
+from trnnm_cli.core.morphology import dilated
 from trnnm_cli.masks.detect.model import TOLERANCE, WHITE, Candidate, Scene
 from trnnm_cli.solvers.compiled import kernel
 from trnnm_cli.solvers.motion.flow import CELL, optical_flow, pyramid
@@ -59,24 +59,30 @@ def dust(scene: Scene, threshold: float) -> Iterator[Candidate]:
 def _changed(grey: Array, views: Views, changes: Array, change: Array, threshold: float) -> Iterator[Blot]:
     """Yields the places that differ from both frames, unless they plainly fall short of the threshold."""
     amount, grain = np.abs(change), float(np.median(np.abs(changes[:, ::8, ::8])))
-    # Each blot is outlined at half its height, which parts it from the errors of motion beside it.
-    is_core = (amount > 2 * grain + TOLERANCE / 4) & (amount > 0.45 * filtered(np.maximum, amount, MARGIN))
-    for sign in 1, -1:
-        labels, count = ndimage.label(is_core & (change > 0 if sign > 0 else change < 0))
-        boxes, (size, height, mismatch) = _measure(changes, amount, labels, count)
-        is_likely = height * size**0.25 > threshold * CHANCE * (mismatch + FLOOR)
-        for index, area, core in _small_parts(labels, boxes, is_likely):
-            unmatched, errors, residuals = zip(
-                *(_matched(grey, area, core, one) for one in views), strict=True
-            )
-            residual = sign * np.average(residuals, 0, np.add(errors, 1) ** -2.0)
-            is_raised = dilated(core, MARGIN) & (residual > max(1.5 * min(errors), height[index] / 10))
-            blot = ndimage.binary_propagation(core, mask=core | is_raised)
-            beside = np.abs(residual[dilated(blot, 1) & ~blot]).mean()
-            # The exponents were fitted by logistic regression to dust that was simulated on nine clips.
-            terms = np.add([min(unmatched), height[index], beside, mismatch[index], size[index]], FLOOR)
-            ratio = float(np.prod(terms ** (0.68, 0.32, -0.53, -0.47, 0.08)))
-            yield area, blot, ratio / CHANCE, float(np.median(grey[area][core]))
+    is_core = amount > 2 * grain + TOLERANCE / 4
+    _drop_skirts(amount, is_core)
+    labels, count = ndimage.label(is_core)
+    boxes, (size, height, mismatch) = _measure(changes, amount, labels, count)
+    is_likely = height * size**0.25 > threshold * CHANCE * (mismatch + FLOOR)
+    for index, area, core in _small_parts(labels, boxes, is_likely):
+        unmatched, errors, residuals = zip(*(_matched(grey, area, core, one) for one in views), strict=True)
+        residual = np.sign(change[area][core].sum()) * np.average(residuals, 0, np.add(errors, 1) ** -2.0)
+        is_raised = dilated(core, MARGIN) & (residual > max(1.5 * min(errors), height[index] / 10))
+        blot = ndimage.binary_propagation(core, mask=core | is_raised)
+        beside = np.abs(residual[dilated(blot, 1) & ~blot]).mean()
+        # The exponents were fitted by logistic regression to dust that was simulated on nine clips.
+        terms = np.add([min(unmatched), height[index], beside, mismatch[index], size[index]], FLOOR)
+        ratio = float(np.prod(terms ** (0.68, 0.32, -0.53, -0.47, 0.08)))
+        yield area, blot, ratio / CHANCE, float(np.median(grey[area][core]))
+
+
+@kernel
+def _drop_skirts(amount: Array, is_core: Mask) -> None:
+    """Outlines each blot at about half its height, which parts it from the errors of motion beside it."""
+    for y, x in np.argwhere(is_core):
+        around = amount[max(y - MARGIN, 0) : y + MARGIN + 1, max(x - MARGIN, 0) : x + MARGIN + 1]
+        for other in around.flat:
+            is_core[y, x] &= amount[y, x] > 0.45 * other
 
 
 def _inked(grey: Array, views: Views, changes: Array, ink: float) -> Iterator[Blot]:
@@ -131,7 +137,7 @@ def _matched(
     moments = np.zeros((2, 2, len(frames), 2 * REACH + 1, 2 * REACH + 1), np.float32)
     for part, sums in zip((core, dilated(core, MARGIN) & ~dilated(core, 1)), moments, strict=True):
         _add_moments(own, part, areas, sums)
-        sums /= max(np.count_nonzero(part), 1)
+        sums /= np.count_nonzero(part) or 1
     (mean, square), (offset, ring_square) = moments
     ring = np.maximum(ring_square - offset**2, 0)
     both = ring + np.maximum(square - 2 * mean * offset + offset**2, 0)

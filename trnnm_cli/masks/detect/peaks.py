@@ -1,7 +1,6 @@
 """Measures how far single samples and small clusters stand out from the samples round them."""
 
-from collections.abc import Iterable
-from itertools import product
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,59 +8,126 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from trnnm_cli.core.frames import Array, Mask
 from trnnm_cli.core.morphology import filtered
+from trnnm_cli.masks.detect.model import TOLERANCE, subsampled
 from trnnm_cli.solvers.compiled import kernel
 
-RADIUS = 3  # of the widest ring; a cluster may be up to twice this less one across
-FAINT_RIM = 0.15  # the share of a soft peak's height from which a sample belongs to it
+LARGEST = 40  # pixels in a peak
+REACH = 7  # pixels within which a peak falls off on three sides, and the scene's detail is measured
+SOFT = 0.8  # A soft peak drops less than this share of its height in one step.
+FAINTEST = 4.0  # times the noise; lower peaks are not measured
 
 
 class Peaks(NamedTuple):
-    """Lists the peaks and pits of a plane, each once for every square ring round it that it clears."""
+    """Lists the peaks and pits of a picture. The ring of a peak is the pixels that touch it."""
 
-    y: Array
-    x: Array
-    radius: Array
-    value: Array
-    height: Array  # above the ring's mean; negative for a pit
-    clearance: Array  # beyond the ring's nearest value
-    spread: Array  # the ring's standard deviation
-    abruptness: Array  # the steepest step on the way to the ring, as a share of the height
-
-    @classmethod
-    def joined(cls, parts: Iterable["Peaks"]) -> "Peaks":
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def select(self, chosen: Mask) -> "Peaks":
-        return Peaks(*(field[chosen] for field in self))
-
-    def around(self, plane: Array) -> Array:
-        """Returns the mean of another plane at the four corners of each ring."""
-        ways = product((-self.radius, self.radius), repeat=2)
-        return np.asarray(np.mean([plane[self._moved(plane, *way)] for way in ways], axis=0))
-
-    def paint(self, plane: Array, mask: Mask, abrupt: float) -> None:
-        """Marks the samples inside each ring that belong to its peak."""
-        share = np.where(self.abruptness > abrupt, 0.35, 1 - FAINT_RIM)
-        deepest = np.minimum(share * np.abs(self.height), self.clearance)
-        # An abrupt peak ends at the first ring that it clears.
-        deepest[1:][(np.diff(self.y) == 0) & (np.diff(self.x) == 0) & (self.abruptness[:-1] > abrupt)] = 0
-        for down, right in product(range(1 - RADIUS, RADIUS), repeat=2):
-            place = self._moved(plane, down, right)
-            is_part = (np.abs(plane[place] - self.value) < deepest) & (
-                max(abs(down), abs(right)) < self.radius
-            )
-            mask[place[0][is_part], place[1][is_part]] = True
-
-    def _moved(self, plane: Array, down: Array | int, right: Array | int) -> tuple[Array, Array]:
-        return (self.y + down).clip(0, len(plane) - 1), (self.x + right).clip(0, plane.shape[1] - 1)
+    pixels: Array  # (peaks, LARGEST) flat indices; the top comes first, and also fills the unused places
+    size: Array
+    ratio: Array  # of the height above the ring's highest sample, to the scene's detail and noise
+    abruptness: Array  # the greatest drop from a pixel to the ring of all higher ones, by the peak's height
+    is_soft: Mask  # whether it has a faint rim beyond its `pixels`
+    height: Array  # in the channel in which it is greatest
+    shares: Array  # (C, peaks) of that height
 
 
-def peaks(plane: Array, faintest: float) -> Peaks:
-    """Finds the peaks and pits of about this height or more. NaN is ignored."""
-    found = np.empty((plane.size // 2 + RADIUS, 7), np.float32)
-    found = found[: _clear_rings(np.pad(plane, RADIUS, "reflect"), np.float32(faintest), found)]
-    y, x, radius = found[:, :3].T.astype(np.intp)
-    return Peaks(y, x, radius, plane[y, x], *found[:, 3:].T.copy())
+def peaks(planes: Array, noise: float, quantum: float) -> Peaks:
+    """Finds the peaks and pits in brightness, and in each colour, of (C, H, W) planes. NaN is ignored."""
+    found = []
+    for view, floor in _views(planes, noise, quantum):
+        padded = np.pad(view, REACH, constant_values=np.nan)
+        found += [_tops(padded, floor), _tops(np.negative(padded, out=padded), floor)]
+    fields = [np.concatenate(field) for field in zip(*found, strict=True)]
+    order = np.argsort(-fields[2])  # A peak shows in several views, of which the clearest counts.
+    best = order[np.unique(fields[0][order, 0], return_index=True)[1]]
+    pixels, size, *measures = (field[best] for field in fields)
+    y, x = np.divmod(pixels[:, 0], planes.shape[2])
+    ways = np.ceil(np.sqrt(size)).astype(int) * [[-1], [1]]
+    rows, columns = (
+        np.where((at + ways >= 0) & (at + ways < length), at + ways, at - ways).clip(0, length - 1)
+        for at, length in zip((y, x), planes.shape[1:], strict=True)
+    )
+    drops = planes[:, None, y, x] - np.hstack([planes[:, rows, x], planes[:, y, columns]])
+    heights = np.abs(np.nansum(drops, axis=1)) / np.isfinite(drops).sum(axis=1).clip(1) + 1e-6
+    return Peaks._make([pixels, size, *measures, heights.max(axis=0), heights / heights.max(axis=0)])
+
+
+def _views(planes: Array, noise: float, quantum: float) -> Iterator[tuple[Array, float]]:
+    """Yields the brightness, and each colour less the others, in which the detail of the scene cancels."""
+    grey = planes.mean(axis=0)
+    yield grey, noise
+    for channel in planes if len(planes) > 2 and grey.shape[1] > 1 else ():
+        colour = (channel - grey) * (len(planes) / (len(planes) - 1))
+        steps = np.nan_to_num(subsampled(colour[:, 1:]) - subsampled(colour[:, :-1]))
+        yield colour, max(float(np.median(np.abs(steps))) + 2 * quantum, TOLERANCE / 2)
+
+
+def _tops(padded: Array, noise: float) -> tuple[Array, ...]:
+    """Returns the first five fields of `Peaks` for the local maxima of a plane that is padded by REACH."""
+    is_top = np.zeros(padded.shape, bool)
+    _mark_tops(padded, np.float32(FAINTEST * noise), is_top)
+    flat, stride, tops = padded.ravel(), padded.shape[1], np.flatnonzero(is_top)
+    pixels, measures = np.empty((len(tops), LARGEST), np.intp), np.zeros((4, len(tops)), np.float32)
+    _grow(flat, stride, tops, np.float32(noise), pixels, measures)
+    is_peak = measures[0] > FAINTEST * noise / 2
+    pixels, (clearance, spread, abruptness, size) = pixels[is_peak], measures[:, is_peak]
+    offsets = np.arange(-REACH, REACH, 2)
+    nearby = pixels[:, :1] + np.add.outer(offsets * stride, offsets).ravel()
+    steps = np.abs(flat[nearby + 1] - flat[nearby]) + np.abs(flat[nearby + stride] - flat[nearby])
+    # The mean of the roots is little moved by the steps into the peak itself.
+    detail = (np.nansum(np.sqrt(steps / 2), axis=1) / np.isfinite(steps).sum(axis=1).clip(1)) ** 2
+    # A lens lifts all four sides of a top, whereas a track leaves some of them dark.
+    sides = flat[pixels[:, :1] + [-1, 1, -stride, stride]]
+    is_soft = (abruptness < SOFT) & (flat[pixels[:, 0]] - np.fmin.reduce(sides, 1) < SOFT * clearance)
+    is_core = flat[pixels[:, :1]] - flat[pixels] < 0.65 * clearance[:, None]
+    pixels = np.where(is_core, pixels, pixels[:, :1])
+    y, x = np.divmod(pixels - REACH * (stride + 1), stride)
+    ratio = clearance / (detail + spread / 4 + noise) / size**0.1
+    return y * (stride - 2 * REACH) + x, size, ratio, abruptness, is_soft
+
+
+@kernel
+def _mark_tops(padded: Array, faintest: np.float32, is_top: Mask) -> None:
+    for y in range(REACH, len(padded) - REACH):
+        line, above, below = padded[y], padded[y - 1], padded[y + 1]
+        up, down, marks = padded[y - REACH], padded[y + REACH], is_top[y]
+        for start in range(len(line) - 2 * REACH):  # Without branches, this vectorises.
+            x = start + REACH
+            top, low = line[x], line[x] - faintest
+            is_lower = (above[x] >= top) | (line[x - 1] >= top) | (below[x] > top) | (line[x + 1] > top)
+            level = (up[x] > low) + (down[x] > low) + (line[start] > low) + (line[x + REACH] > low)
+            marks[x] = (level < 2) & (top == top) & ~is_lower
+
+
+@kernel
+def _grow(plane: Array, width: int, tops: Array, noise: np.float32, pixels: Array, measures: Array) -> None:
+    """Grows each top by the highest sample of its ring, and keeps the size at which it stands out most."""
+    ring, owner = np.empty(8 * LARGEST, np.intp), np.full(len(plane), -1, np.int32)
+    for index in range(len(tops)):
+        top = tops[index]
+        newest, count, best, step, owner[top] = top, 0, 0.0, 0.0, index
+        for size in range(1, LARGEST + 1):
+            pixels[index, size - 1] = newest
+            for neighbour in range(9):
+                at = newest + (neighbour // 3 - 1) * width + neighbour % 3 - 1
+                if owner[at] != index and not np.isnan(plane[at]):
+                    ring[count], owner[at], count = at, index, count + 1
+            total, squares, clearance, highest = 0.0, 0.0, np.inf, 0
+            for member in range(count):
+                drop = plane[top] - plane[ring[member]]
+                total, squares = total + drop, squares + drop * drop
+                if drop < clearance:
+                    clearance, highest = drop, member
+            if count < 3 or clearance < 0:
+                break
+            height = total / count
+            spread = max(squares / count - height**2, 0) ** 0.5
+            step = max(step, height - plane[top] + plane[newest])
+            ratio = clearance / (spread + noise) / size**0.25
+            if ratio > best:
+                best = ratio
+                for field, measure in enumerate((clearance, spread, step / height, float(size))):
+                    measures[field, index] = measure
+            newest, ring[highest], count = ring[highest], ring[count - 1], count - 1
+        pixels[index, int(measures[3, index]) :] = top
 
 
 def prominence(plane: Array, already_found: Mask, noise_floor: float) -> Array:
@@ -85,64 +151,3 @@ def prominence(plane: Array, already_found: Mask, noise_floor: float) -> Array:
     is_measured = np.isfinite(measures[3]) & (measures[0] > 3 * noise_floor)
     fields[:, y[is_measured], x[is_measured]] = np.compress(is_measured, measures, 1)
     return fields
-
-
-@kernel
-def _clear_rings(plane: Array, faintest: np.float32, found: Array) -> int:
-    count, is_off = 0, np.empty(plane.shape[1] - 2 * RADIUS, np.bool_)
-    for y in range(RADIUS, len(plane) - RADIUS):
-        up, down = plane[y - RADIUS, RADIUS:], plane[y + RADIUS, RADIUS:]
-        left, row, right = plane[y], plane[y, RADIUS:], plane[y, 2 * RADIUS :]
-        for sign in (np.float32(1), np.float32(-1)):
-            for x in range(len(is_off)):  # This vectorises, and rules out most samples.
-                low = sign * row[x] - faintest
-                down_off = (sign * up[x] < low) | (sign * down[x] < low)
-                across_off = (sign * left[x] < low) | (sign * right[x] < low)
-                is_top = ~(sign * (plane[y - 1, x + RADIUS] - row[x]) > 0) & ~(
-                    sign * (plane[y + 1, x + RADIUS] - row[x]) > 0
-                )
-                is_off[x] = down_off & across_off & is_top
-            for index in np.flatnonzero(is_off):
-                x = int(index) + RADIUS
-                value = sign * plane[y, x]
-                for radius in range(1, RADIUS + 1):
-                    number, total, squares, least = 0, 0.0, 0.0, np.inf
-                    for v in range(-radius, radius + 1):
-                        for u in range(-radius, radius + 1, 1 if abs(v) == radius else 2 * radius):
-                            drop = value - sign * plane[y + v, x + u]
-                            if not np.isnan(drop):
-                                number, total, squares, least = (
-                                    number + 1,
-                                    total + drop,
-                                    squares + drop**2,
-                                    min(least, drop),
-                                )
-                    if radius == 1 and least < 0:
-                        break
-                    if number < 4 * radius or least < faintest / 2 or count == len(found):
-                        continue
-                    height, steps = total / number, 0.0
-                    for v, u in ((0, 1), (1, 0), (0, -1), (-1, 0)):
-                        steepest = 0.0
-                        for at in range(radius):
-                            inner, outer = (
-                                plane[y + at * v, x + at * u],
-                                plane[y + at * v + v, x + at * u + u],
-                            )
-                            steepest = max(steepest, sign * (inner - outer))
-                        steps += steepest / 4
-                    spread = max(squares / number - height**2, 0) ** 0.5
-                    for field, measure in enumerate(
-                        (
-                            float(y - RADIUS),
-                            float(x - RADIUS),
-                            float(radius),
-                            sign * height,
-                            least,
-                            spread,
-                            steps / height,
-                        )
-                    ):
-                        found[count, field] = measure
-                    count += 1
-    return count
