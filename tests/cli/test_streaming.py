@@ -125,6 +125,14 @@ def test_a_stream_of_pictures_keeps_its_format_and_samples(codec, pixels, result
     assert raw("out", pixels) == raw("whole", pixels)
 
 
+def test_tiffs_end_to_end_are_not_cut_to_the_first_without_a_word(piped):
+    for frames in 1, 3:
+        content = ffmpeg(
+            *pattern(frames=frames), "-c:v", "tiff", "-pix_fmt", "rgb24", "-f", "image2pipe", "-"
+        )
+        assert ("several TIFF" in piped(content, "-o", "out.tif").err) == (frames > 1)
+
+
 def test_half_a_jpeg_is_not_taken_for_a_frame(piped):
     content = ffmpeg(*pattern(frames=3), "-f", "mjpeg", "-")
     assert "after 2 frames" in piped(content[:-200], "-o", "out.mkv", status=3).err

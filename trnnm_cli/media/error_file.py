@@ -20,9 +20,9 @@ from trnnm_cli.media.netcdf import DIMENSION_NAMES, new_dataset
 from trnnm_cli.media.raster import MappedArray
 from trnnm_cli.media.sequence import Sequence
 from trnnm_cli.media.source import ImageFile, Source, Written
+from trnnm_cli.media.tiff.metadata import GEO_TAGS
 from trnnm_cli.media.tiff.pages import NODATA_TAG
 
-_GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737)
 _INHERITED = ("coordinates", "grid_mapping", "standard_name")
 
 
@@ -85,7 +85,7 @@ def _write_tiff(errors: Spool, axes: Axes, source: Source, path: Path) -> None:
     tags: list[Any] = [(NODATA_TAG, "s", 0, "nan", False)]
     if source.format == "tiff":
         with source.path.open("rb") as file, tifffile.TiffFile(file) as tiff:
-            found = filter(None, map(tiff.pages.first.tags.get, _GEOTIFF_TAGS))
+            found = filter(None, map(tiff.pages.first.tags.get, sorted(GEO_TAGS)))
             tags += [(tag.code, tag.dtype, tag.count, tag.value, False) for tag in found]
     options: Any = {"photometric": "minisblack", "compression": "zlib", "extratags": tags, "metadata": None}
     with tifffile.TiffWriter(path, bigtiff=math.prod(axes.shape) > 10**9) as writer:

@@ -26,6 +26,7 @@ from trnnm_cli.media.tiff.pages import (
     channel_pages,
     check_complete,
     grid_of,
+    is_followed_by_another,
     needs_libtiff,
     opened,
     page_groups,
@@ -68,6 +69,8 @@ class Tiff(ImageFile):
             if not shapes:
                 raise ValueError("it has no pages")
             check_complete(file, tiff.pages[-1].aspage(), last=True)
+            if not self.path.suffix and is_followed_by_another(file, tiff.pages[-1].aspage()):
+                self.warnings += ("only the first of several TIFF files was read; pipe PNG pictures instead",)
             abridged = '"truncated": true' in (tiff.pages.first.shaped_description or "")
             if abridged or (tiff.imagej_metadata or {}).get("images", 1) > len(tiff.pages):
                 raise Unsupported("a TIFF stack without a page for each picture")

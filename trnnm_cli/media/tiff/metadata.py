@@ -20,7 +20,7 @@ _DESCRIPTION, _XMP, _PHOTOSHOP, _ICC = 270, 700, 34377, 34675
 _EXIF, _GPS, _INTEROPERABILITY = 34665, 34853, 40965
 # Document name, make, model, software, date, artist, computer and copyright.
 _EXIF_TEXT = (269, 271, 272, 305, 306, 315, 316, 33432)
-_GEO = {33550, 33922, 34264, 34735, 34736, 34737, 50844}
+GEO_TAGS = {33550, 33922, 34264, 34735, 34736, 34737, 50844}
 _PORTABLE = {_DESCRIPTION, _XMP, _PHOTOSHOP, _ICC, _EXIF, _GPS, ORIENTATION_TAG, NODATA_TAG, *_EXIF_TEXT}
 _LAST_LAYOUT_TAG = 532
 
@@ -35,10 +35,10 @@ def from_page(file: IO[bytes], page: TiffPage) -> Metadata:
         return file.read(page.tags[code].valuebytecount)
 
     codes = {tag.code for tag in page.tags.values()}
-    others = ["georeferencing"] if codes & _GEO else []
+    others = ["georeferencing"] if codes & GEO_TAGS else []
     others += [
         f"the {page.tags[code].name} tag"
-        for code in sorted(codes - _GEO - _PORTABLE)
+        for code in sorted(codes - GEO_TAGS - _PORTABLE)
         if code > _LAST_LAYOUT_TAG
     ]
     try:

@@ -266,6 +266,14 @@ def check_complete(file: IO[bytes], page: TiffPage, *, last: bool) -> None:
         raise ValueError("a page lies outside the file")
 
 
+def is_followed_by_another(file: IO[bytes], last: TiffPage) -> bool:
+    """Tells whether a second file starts soon after the last page, as in ffmpeg's `image2pipe`."""
+    file.seek(0)
+    signature = file.read(4)
+    file.seek(max(last.offset, *map(sum, zip(last.dataoffsets, last.databytecounts, strict=True))))
+    return signature in file.read(4096)
+
+
 def remove_tags(file: IO[bytes], page: TiffPage, codes: Collection[int]) -> None:
     entries, following = _read(file, page)
     layout = page.parent.tiff
