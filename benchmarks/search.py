@@ -5,6 +5,7 @@ python benchmarks/search.py
 
 import sys
 import time
+import tracemalloc
 from collections import deque
 from collections.abc import Callable
 from pathlib import Path
@@ -63,6 +64,23 @@ def clip_milliseconds() -> dict[str, float]:
     return times | {"auto with two dead rows": milliseconds(dead, "auto")}
 
 
+def memory_growth(mask: str) -> float:
+    """Returns the peak memory of a search of 300 dusty frames, over that of 50."""
+    scene, peaks = load(PHOTO), []
+
+    def frame(step: int) -> tuple[tuple[Array], None]:
+        picture = np.roll(scene, step, axis=1)[:180, :320].copy()
+        picture[37 * step % 170 :, 91 * step % 310 :][:4, :4] = 0
+        return (picture,), None
+
+    for count in 5, 50, 300:  # The first run loads the kernels.
+        tracemalloc.start()
+        deque(searched(map(frame, range(count)), SampleFormat("rgb"), MaskOptions(mask)), 0)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    return peaks[2] / peaks[1]
+
+
 def main() -> None:
     small = photo(1000, 1500)
     rows = damage("photo", "rows30", small.shape)
@@ -71,7 +89,9 @@ def main() -> None:
     print(f"1.5 megapixels: search {search:.2f} s, fill of 30% of the rows at fast {fill:.2f} s of CPU")
     print(f"6 megapixels: search {larger:.2f} s, {larger / search:.1f} times as long")
     print("A 720p frame:", ", ".join(f"{mask} {taken:.0f} ms" for mask, taken in clip_milliseconds().items()))
-    sys.exit(search > fill or larger > 6 * search)
+    growth = max(map(memory_growth, ("specks", "strokes")))
+    print(f"Six times the frames take {growth:.2f} times the memory")
+    sys.exit(search > fill or larger > 6 * search or growth > 1.5)
 
 
 if __name__ == "__main__":

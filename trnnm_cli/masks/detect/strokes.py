@@ -83,7 +83,8 @@ def _lettering(planes: Array, inside: Mask, changes: list[Array], reach: int, th
     for change in changes:  # If that frame has the same lettering, whatever changes is the scene.
         usual, large = np.quantile(change[core], (0.5, 0.7))
         if large < TOLERANCE:
-            inside = inside & (change < 4 * usual + TOLERANCE / 2)
+            shown = (1 - opacity) * filtered(np.maximum, change, 2)  # through a thin or soft stroke
+            inside = inside & (change < 4 * usual + TOLERANCE + shown)
     clutter = np.quantile(np.where(dilated(core, 2), 0, opacity), 0.98)
     faint = inside & (opacity > min(clutter + FAINT, OPAQUE))
     core = faint & ndimage.binary_propagation(core & inside, mask=dilated(faint, reach // 2))
