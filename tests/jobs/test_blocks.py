@@ -184,7 +184,7 @@ def test_a_dask_array_stays_lazy_and_runs_on_a_cluster(monkeypatch):
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("it was computed")):
         result = inpaint(lazy, method="smooth").data
     assert (result.chunks, result.attrs) == (lazy.chunks, eager.attrs)
-    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1"):
+    with Client(n_workers=1, threads_per_worker=1, dashboard_address=None, host="127.0.0.1"):
         computed = result.compute()
         xr.testing.assert_identical(inpaint(lazy.persist(), method="smooth").data.compute(), computed)
     expected = inpaint(eager, method="smooth").data
