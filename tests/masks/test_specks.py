@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from masks_support import marked, marked_clip, painted, precision_and_recall, through_jpeg
 from scipy import ndimage
 from support import photo
@@ -135,3 +137,11 @@ def test_soft_specks_go_from_a_photo_and_stay_on_a_night_sky():
     assert marked(spotted.astype("u1"), "specks").pixels[spots > 0].mean() > 0.7
     sky = np.random.default_rng(0).normal(20, 2, CAT.shape) + 220 * cover
     assert not marked(sky.astype("u1"), "specks").pixels.any()
+
+
+@given(st.sampled_from([1, 2, 3, 17, 70]), st.sampled_from([1, 2, 7, 40]), st.integers(1, 5))
+@pytest.mark.filterwarnings("error")
+def test_flat_and_noisy_pictures_of_any_shape_are_searched_without_fault(height, width, channels):
+    noise = np.random.default_rng(0).normal(100, 5, (height, width, channels))
+    for picture in noise.astype("u1"), 0 * noise, np.where(noise > 108, np.nan, noise), np.nan * noise:
+        assert marked(picture, "specks").pixels.mean() < 0.05  # A few rows say little about the noise.

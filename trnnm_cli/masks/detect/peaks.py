@@ -39,15 +39,20 @@ def peaks(planes: Array, noise: float, quantum: float) -> Peaks:
     order = np.argsort(-fields[2])  # A peak shows in several views, of which the clearest counts.
     best = order[np.unique(fields[0][order, 0], return_index=True)[1]]
     pixels, size, *measures = (field[best] for field in fields)
-    y, x = np.divmod(pixels[:, 0], planes.shape[2])
+    heights = _heights(planes, pixels[:, 0], size)
+    return Peaks._make([pixels, size, *measures, heights.max(axis=0), heights / heights.max(axis=0)])
+
+
+def _heights(planes: Array, tops: Array, size: Array) -> Array:
+    """Returns, as (C, peaks), how far each top is from the mean of four pixels just outside its peak."""
+    y, x = np.divmod(tops, planes.shape[2])
     ways = np.ceil(np.sqrt(size)).astype(int) * [[-1], [1]]
     rows, columns = (
         np.where((at + ways >= 0) & (at + ways < length), at + ways, at - ways).clip(0, length - 1)
         for at, length in zip((y, x), planes.shape[1:], strict=True)
     )
     drops = planes[:, None, y, x] - np.hstack([planes[:, rows, x], planes[:, y, columns]])
-    heights = np.abs(np.nansum(drops, axis=1)) / np.isfinite(drops).sum(axis=1).clip(1) + 1e-6
-    return Peaks._make([pixels, size, *measures, heights.max(axis=0), heights / heights.max(axis=0)])
+    return np.asarray(np.abs(np.nansum(drops, axis=1)) / np.isfinite(drops).sum(axis=1).clip(1) + 1e-6)
 
 
 def _views(planes: Array, noise: float, quantum: float) -> Iterator[tuple[Array, float]]:
@@ -86,6 +91,7 @@ def _tops(padded: Array, noise: float) -> tuple[Array, ...]:
 
 @kernel
 def _mark_tops(padded: Array, faintest: np.float32, is_top: Mask) -> None:
+    """Marks the local maxima that are `faintest` above the samples at REACH on at least three sides."""
     for y in range(REACH, len(padded) - REACH):
         line, above, below = padded[y], padded[y - 1], padded[y + 1]
         up, down, marks = padded[y - REACH], padded[y + REACH], is_top[y]
@@ -94,7 +100,7 @@ def _mark_tops(padded: Array, faintest: np.float32, is_top: Mask) -> None:
             top, low = line[x], line[x] - faintest
             is_lower = (above[x] >= top) | (line[x - 1] >= top) | (below[x] > top) | (line[x + 1] > top)
             level = (up[x] > low) + (down[x] > low) + (line[start] > low) + (line[x + REACH] > low)
-            marks[x] = (level < 2) & (top == top) & ~is_lower
+            marks[x] = (level < 2) & ~np.isnan(top) & ~is_lower
 
 
 @kernel
