@@ -144,4 +144,6 @@ def test_soft_specks_go_from_a_photo_and_stay_on_a_night_sky():
 def test_flat_and_noisy_pictures_of_any_shape_are_searched_without_fault(height, width, channels):
     noise = np.random.default_rng(0).normal(100, 5, (height, width, channels))
     for picture in noise.astype("u1"), 0 * noise, np.where(noise > 108, np.nan, noise), np.nan * noise:
-        assert marked(picture, "specks").pixels.mean() < 0.05  # A few rows say little about the noise.
+        found = marked(picture, "specks").pixels
+        assert found.shape == (height, width)
+        assert found.size < 100 or not found.any()  # Fewer pixels say too little about the noise.

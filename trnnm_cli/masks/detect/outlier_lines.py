@@ -65,6 +65,8 @@ def _rows(scene: Scene, threshold: float) -> Iterator[Candidate]:
         found = [band for band in found if band.thickness <= thickest] or [
             band for band in found if band.score >= threshold
         ]
+        if scene.chroma is not None:  # Video rings beside a bad line, so weak bands there are dropped.
+            found = [band for band in found if band.score >= threshold or not _adjoins_damage(scene, band)]
         if not found:
             break
         for band in found:
@@ -74,6 +76,10 @@ def _rows(scene: Scene, threshold: float) -> Iterator[Candidate]:
                 band = replace(band, samples=np.any(band.samples, axis=0, keepdims=True))
             band.paint(scene.already_found)
             yield replace(band, score=max(band.score, threshold))
+
+
+def _adjoins_damage(scene: Scene, band: Candidate) -> bool:
+    return bool(scene.already_found[0][band.surroundings].mean(axis=1).max() > 0.5)
 
 
 def _bands(scene: Scene, threshold: float, prior: LinePrior) -> list[Candidate]:
