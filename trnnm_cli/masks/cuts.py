@@ -104,6 +104,8 @@ def _is_cut(before: list[_Thumbnail], after: list[_Thumbnail]) -> bool:
     """Each list starts at the possible cut, and leads away from it."""
     if any(side[0].contrast < _FADED * max(one.contrast for one in side) for side in (before, after)):
         return False
+    if _similarity(before[0], after[0]) >= _DROP:  # This settles a pan, and spares the other comparisons.
+        return False
     within = min(max(_similarity(*pair) for pair in combinations(side, 2)) for side in (before, after))
     return all(_similarity(*pair) < _DROP * within for pair in product(before, after))
 
