@@ -272,9 +272,8 @@ class _Measures:
             self.least = min(self.least, float(plane.min(where=~unknown, initial=0)))
             self.most = max(self.most, float(plane.max(where=~unknown, initial=0)))
         if self.block and task.frame_count == 1:  # In a clip, other frames may show what a gap hides.
-            step = (
-                1 if distinct(unknown).any() else 4
-            )  # Where all is known, a few samples give a cell's mean.
+            # Where all is known, a few samples give a cell's mean.
+            step = 1 if distinct(unknown).any() else 4
             self.cell_means = cell_means(plane[::step, ::step], unknown[::step, ::step], CELL // step)
             if (is_empty := np.isnan(self.cell_means)).any():
                 self.has_wide_gaps = bool((is_empty & pooled(missing, np.logical_or, bool, CELL)).any())

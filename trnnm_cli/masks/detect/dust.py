@@ -49,7 +49,7 @@ def dust(scene: Scene, threshold: float) -> Iterator[Candidate]:
     for area, blot, score, level in chain(blots, *(_inked(scene.grey, views, changes, ink) for ink in inks)):
         if inks and level is not None:
             score *= INK_ODDS if min(abs(level - ink) for ink in inks) < TOLERANCE else 1 / INK_ODDS
-        if score >= threshold and not _flies(scene.grey, area, blot, views):
+        if score >= threshold and not _is_moving_object(scene.grey, area, blot, views):
             rows, columns = area
             yield Candidate(
                 KIND, rows.start, rows.stop, columns.start, columns.stop, score, blot[None], value=level
@@ -60,7 +60,7 @@ def _changed(grey: Array, views: Views, changes: Array, change: Array, threshold
     """Yields the places that differ from both frames, unless they plainly fall short of the threshold."""
     amount, grain = np.abs(change), float(np.median(np.abs(changes[:, ::8, ::8])))
     is_core = amount > 2 * grain + TOLERANCE / 4
-    _drop_skirts(amount, is_core)
+    _trim_to_half_height(amount, is_core)
     labels, count = ndimage.label(is_core)
     boxes, (size, height, mismatch) = _measure(changes, amount, labels, count)
     is_likely = height * size**0.25 > threshold * CHANCE * (mismatch + FLOOR)
@@ -77,7 +77,7 @@ def _changed(grey: Array, views: Views, changes: Array, change: Array, threshold
 
 
 @kernel
-def _drop_skirts(amount: Array, is_core: Mask) -> None:
+def _trim_to_half_height(amount: Array, is_core: Mask) -> None:
     """Outlines each blot at about half its height, which parts it from the errors of motion beside it."""
     for y, x in np.argwhere(is_core):
         around = amount[max(y - MARGIN, 0) : y + MARGIN + 1, max(x - MARGIN, 0) : x + MARGIN + 1]
@@ -97,7 +97,7 @@ def _inked(grey: Array, views: Views, changes: Array, ink: float) -> Iterator[Bl
             yield area, blot, float(min(step, 2 * unmatched) / chance), None
 
 
-def _flies(grey: Array, area: Area, blot: Mask, views: Views) -> bool:
+def _is_moving_object(grey: Array, area: Area, blot: Mask, views: Views) -> bool:
     """Tells whether both frames hold the same silhouette nearby, whatever lies behind it."""
     level, behind = np.median(grey[area][blot]), np.median(grey[area])
     limits = np.sort([(level + behind) / 2, level + 2 * (level - behind)])
@@ -128,10 +128,8 @@ def _matched(
 
     Returns the least error over the blot and its ring, the least over the ring alone, and the residual there.
     """
-    own, (rows, columns) = (
-        grey[area].clip(*limits),
-        (np.arange(one.start - REACH, one.stop + REACH) for one in area),
-    )
+    own = grey[area].clip(*limits)
+    rows, columns = (np.arange(one.start - REACH, one.stop + REACH) for one in area)
     areas = np.stack([frame.take(rows, 0, mode="clip").take(columns, 1, mode="clip") for frame in frames])
     areas = areas.clip(*limits)
     moments = np.zeros((2, 2, len(frames), 2 * REACH + 1, 2 * REACH + 1), np.float32)

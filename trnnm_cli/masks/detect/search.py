@@ -9,7 +9,7 @@ import numpy as np
 
 from trnnm_cli.core.frames import Array, Frame, Mask, SampleFormat
 from trnnm_cli.core.iterators import alongside
-from trnnm_cli.core.morphology import any_channel, surrounds, upsampled
+from trnnm_cli.core.morphology import any_channel, merged, surrounds, upsampled
 from trnnm_cli.masks.detect.channel_dropouts import channel_dropouts
 from trnnm_cli.masks.detect.chroma_bleed import chroma_bleed
 from trnnm_cli.masks.detect.dropouts import dropouts
@@ -235,10 +235,10 @@ class _Search:
         mask = np.moveaxis(scene.mask_of(candidates), 0, 2)
         if self._sample_format.colour == "yuv":
             mask = mask | mask[..., :1]  # what wipes out luma takes chroma with it
-        whole = any_channel(mask)
-        if np.count_nonzero(mask) == mask.shape[2] * np.count_nonzero(whole):
-            return whole
-        return np.concatenate([mask, np.zeros_like(whole)], axis=2) if self._sample_format.alpha else mask
+        mask = merged(mask)
+        if self._sample_format.alpha and mask.shape[2] > 1:
+            return np.concatenate([mask, np.zeros_like(mask[..., :1])], axis=2)
+        return mask
 
     def _transparent_damage(self, scene: Scene, clear: Mask) -> Finding | None:
         """Transparency counts as damage if nearly all of it would pass for dead lines or scan gaps."""

@@ -24,7 +24,10 @@ LONE, TRACK = 4.4, 45.0
 WEAK_LONE, WEAK_TRACK = 1.3, 9.0
 """These ratios suffice where specks are common, for one that is about as high as the lowest accepted."""
 ALIKE = (0.8, 0.8, 0.7, 0.5)
-"""A weak speck needs these shares of the height, abruptness, purity and smallness of the accepted ones."""
+"""A weak speck needs these shares of the height, abruptness, purity and smallness of the accepted ones.
+
+Purity is how far a speck keeps to one colour channel, from 0 for a grey one to 1.
+"""
 COMMON = 1.5e-4
 """Specks count as common from this share of the pixels on. Highlights in clean photos are rarer."""
 SPREAD = 9  # cells of a 4×4 grid over the picture that common specks must occur in
