@@ -211,6 +211,6 @@ def test_declared_gaps_are_listed_by_frame_up_to_a_limit():
 
 
 def test_shifted_rows_are_found_although_the_scene_is_full_of_lines():
-    railings = np.where(((X + Y // 4) % 14 < 2)[..., None], CAT // 3, CAT)
+    railings = np.where(((X + Y // 4) % 10 < 2)[..., None], CAT // 3, CAT)
     truth = region(CAT.shape, 90, np.s_[201:203])
     assert np.array_equal(marked(spoilt(truth, np.roll(railings, 119, axis=1), railings)).pixels, truth)
